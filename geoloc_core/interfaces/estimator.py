@@ -1,0 +1,83 @@
+"""The Estimator interface."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from attrs import frozen
+
+from geoloc_core.errors import InputError
+from geoloc_core.fixes import Fixes
+from geoloc_core.problem import Problem
+
+
+@frozen(kw_only=True)
+class Abilities:
+    """What an estimator handles. `geoloc_core.testing.check_estimator` holds it to this."""
+
+    measurements: tuple[str, ...] | None = None
+    """The types that it understands. None: any."""
+
+    labelled: bool = True
+    """It takes rows that are grouped into events."""
+
+    unlabelled: bool = False
+    """It takes windows in which it must find the events itself."""
+
+    needs_count: bool = False
+    clutter: bool = False
+    misses: bool = True
+
+    offsets: bool = True
+    """It estimates additive unknowns, such as the emission time."""
+
+    dims: tuple[int, ...] = (2, 3)
+    """How many coordinates it can estimate. A known height counts as 2."""
+
+    uses: tuple[str, ...] = ()
+    """The prior knowledge that it uses when given: some of `region`, `pd` and `count`."""
+
+    priority: int = 0
+    """When the user names no method, the highest among those that fit the data is chosen."""
+
+    def objection(self, problem: Problem) -> str | None:
+        """Why the problem is out of reach, as the rest of a sentence; None if it is not."""
+        for kind, free in zip(problem.measurements, problem.free, strict=True):
+            if self.measurements is not None and kind.name not in self.measurements:
+                return f"handles only {', '.join(self.measurements)}, not {kind.name}"
+            if free and not self.offsets:
+                return f"cannot estimate the {kind.offset} that {kind.name} needs"
+        if problem.labelled and not self.labelled:
+            return "does not take labelled events"
+        if not problem.labelled and not self.unlabelled and problem.count != 1:
+            return "needs an event or emitter column (or --count 1)"
+        if not problem.labelled and self.needs_count and problem.count is None:
+            return "needs the number of emitters (--count)"
+        if problem.dims not in self.dims:
+            cure = " (give --emitter-height or --dims 2)" if problem.dims == 3 else ""
+            return f"does not work in {problem.dims}D{cure}"
+        if not self.misses and problem.pd is not None and problem.pd < 1:
+            return "does not handle missed detections"
+        return None
+
+
+class Estimator(ABC):
+    """A method that turns measurements into fixes.
+
+    Write it as a frozen attrs class whose fields, declared with `option`, are its settings.
+    """
+
+    name: ClassVar[str]
+    abilities: ClassVar[Abilities] = Abilities()
+
+    def locate(self, problem: Problem) -> Fixes:
+        """Find the emitters. Raises `InputError` for data outside the estimator's abilities."""
+        if objection := self.abilities.objection(problem):
+            raise InputError(f"{self.name} {objection}.")
+        return self.solve(problem) if len(problem) else Fixes.none(problem)
+
+    @abstractmethod
+    def solve(self, problem: Problem) -> Fixes:
+        """The method itself, given a problem that is within its abilities and not empty.
+
+        It must leave `problem` and `self` unchanged, and draw randomness from `problem.seed`.
+        """

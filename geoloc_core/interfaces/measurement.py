@@ -1,0 +1,76 @@
+"""The Measurement interface."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import ClassVar
+
+import numpy as np
+
+from geoloc_core.arrays import Array
+from geoloc_core.sites import Sites
+
+
+class Measurement(ABC):
+    """A measurement type: one number a detection, as a function of the emitter's position.
+
+        value = predict(emitter, sites) + offset + Gaussian noise
+
+    Only `name`, `unit` and `predict` are required. Reading files, simulating, bounding, plotting
+    and every estimator are written against this class alone.
+    """
+
+    name: ClassVar[str]
+    """The column that holds the values."""
+
+    unit: ClassVar[str]
+    """The unit of that column."""
+
+    scale: ClassVar[float] = 1.0
+    """Multiplies the column into the unit of `predict`: π/180 for degrees."""
+
+    period: ClassVar[float | None] = None
+    """Residuals wrap at this period, in the unit of `predict`."""
+
+    offset: ClassVar[str | None] = None
+    """The name of an additive unknown that all of one event's values share, such as its power."""
+
+    parameters: ClassVar[Mapping[str, float | None]] = {}
+    """Numbers that the model reads as `sites[name]`, with their defaults. None: no default."""
+
+    differential: ClassVar[bool] = False
+    """The value is `sensor` minus `reference`, so values that share a reference are correlated."""
+
+    uses_velocity: ClassVar[bool] = False
+    uses_height: ClassVar[bool] = True
+
+    @abstractmethod
+    def predict(self, emitter: Array, sites: Sites) -> Array:
+        """Noise-free values without the offset: shape (...) for emitters of shape (..., 3)."""
+
+    def jacobian(self, emitter: Array, sites: Sites) -> Array:
+        """The gradient of `predict`, shape (..., 3). By default from central differences."""
+        step = 1e-5 * sites.distance(emitter)[..., None] + 1e-7
+        changes = [
+            self.residual(
+                self.predict(emitter + step * axis, sites),
+                self.predict(emitter - step * axis, sites),
+            )
+            for axis in np.eye(3)
+        ]
+        return np.stack(changes, axis=-1) / (2 * step)
+
+    def residual(self, measured: Array, predicted: Array) -> Array:
+        """`measured` minus `predicted`, wrapped at `period`. Set `period`; do not override."""
+        difference = measured - predicted
+        if self.period is None:
+            return difference
+        return difference - self.period * np.rint(difference / self.period)
+
+    def starts(self, values: Array, sites: Sites, level: Array | None) -> Array | None:
+        """Closed-form positions for a batch of events, if the type has any.
+
+        `values` and `sites` have shape (events, rows), with NaN values where nothing was
+        measured. `level` is each emitter's Cartesian z where it is known. The result has shape
+        (events, solutions, 3), with NaN for the solutions that do not exist.
+        """
+        return None

@@ -1,0 +1,141 @@
+"""Candidate positions from the smallest sets of detections that determine one."""
+
+import numpy as np
+
+from geoloc_core import limits
+from geoloc_core.arrays import Array
+from geoloc_core.interfaces.measurement import Measurement
+from geoloc_core.numerics.compiling import kernel
+from geoloc_core.numerics.descent import descend
+from geoloc_core.numerics.footprints import search_box
+from geoloc_core.numerics.search import starts_from
+from geoloc_core.numerics.windows import Window, first_at_least
+
+
+def rows_needed(window: Window, kind: int) -> int:
+    """How many values of the type in one column determine a position by themselves."""
+    problem = window.problem
+    dims = problem.dims if problem.measurements[kind].uses_height else 2
+    return dims + problem.free[kind]
+
+
+def has_closed_form(window: Window, kind: int) -> bool:
+    problem = window.problem
+    return type(problem.measurements[kind]).starts is not Measurement.starts
+
+
+def complete(window: Window, chosen: list[int], spare: list[int]) -> list[int] | None:
+    """Add spare channels, in order, until every offset is seen and no unknown is left over."""
+    free, measures = window.layout.free, window.measures
+    chosen, spare = list(chosen), [channel for channel in spare if channel not in chosen]
+    seen = measures[chosen].sum(axis=0)
+    for kind in np.flatnonzero(free):
+        extra = next((c for c in spare if measures[c, kind]), None) if not seen[kind] else None
+        if extra is not None:
+            chosen.append(extra)
+            spare.remove(extra)
+            seen = seen + measures[extra]
+    while seen.sum() < window.problem.dims + (free & (seen > 0)).sum():
+        if not spare:
+            return None
+        chosen.append(spare.pop(0))
+        seen = seen + measures[chosen[-1]]
+    return chosen
+
+
+def combine_rows(
+    window: Window,
+    channel_sets: list[list[int]],
+    available: Array | None = None,
+    slack: float = 3.0,
+    most: int | None = None,
+    rng: np.random.Generator | None = None,
+) -> Array:
+    """Members with one row from each channel of a set, for every set.
+
+    Two arrivals are combined only if they are no further apart than the signal takes between
+    their sensors, plus `slack` standard deviations. With `most`, about that many are drawn from
+    `rng` where there would be more.
+    """
+    width = max(map(len, channel_sets), default=1)
+    plans = np.array([[*s, *[-1] * (width - len(s))] for s in channel_sets], dtype=np.int64)
+    plans = plans.reshape(-1, width)
+    order = np.lexsort((window.times, window.channel))
+    order = order if available is None else order[available[order]]
+    times = window.times[order][:, None]
+    first = np.searchsorted(window.channel[order], np.arange(window.channels + 1))
+    timed = first[:-1] + np.bincount(window.channel[order], ~np.isnan(times[:, 0]), window.channels)
+    noise = np.maximum.reduceat(
+        np.nan_to_num(window.layout.variances[:, window.layout.clock]), window.channel_rows[:-1]
+    )
+    reach = window.crossing_times + slack * np.sqrt(noise + noise[:, None])
+
+    members, plan = np.full((len(plans), width), -1), np.arange(len(plans))
+    for slot in range(width):
+        spans = _spans(members, plans[plan], slot, times, first, timed.astype(np.int64), reach)
+        sizes = spans[:, :, 1] - spans[:, :, 0]
+        total = int(sizes.sum())
+        if most is not None and rng is not None and total > most:
+            picks = np.sort(rng.choice(total, most, replace=False))
+        else:
+            cure = "Shorten the windows, or use an estimator that samples them."
+            limits.enforce(total, limits.CANDIDATES, "candidates in one window", cure)
+            picks = np.arange(total)
+        ends = np.cumsum(sizes.ravel())
+        span = np.searchsorted(ends, picks, side="right")
+        members, plan = members[span // 2], plan[span // 2]
+        members[:, slot] = spans[:, :, 1].ravel()[span] - (ends[span] - picks)
+    return np.append(order, -1)[members]
+
+
+def place_candidates(
+    window: Window, members: Array, kind: int | None, rng: np.random.Generator, attempts: int = 2
+) -> tuple[Array, Array]:
+    """Positions that explain minimal sets, and the set behind each.
+
+    They come from the closed form of the type in column `kind`. With None, they minimise the
+    Mahalanobis distance from `attempts` random starts.
+    """
+    problem = window.problem
+    if not len(members):
+        return np.empty((0, 3)), members
+    points = None if kind is None else starts_from(problem, kind, members, window.area(len(members)))
+    exact = points is not None
+    if points is None:
+        points = rng.uniform(*search_box(problem), (len(members), attempts, 3))
+    elif problem.dims == 2:
+        exact = not problem.frame.curved
+    else:
+        exact = problem.measurements[kind or 0].uses_height
+    owner, slot = np.nonzero(~np.isnan(points[..., 0]))
+    points, members = points[owner, slot], members[owner]
+    if not exact:
+        area = window.area(len(members))
+        fit = descend(problem, members, points, tolerance=1e-2, iterations=20, area=area)
+        good = fit.cost < 10 * members.shape[1]
+        points, members = fit.coordinates[good], members[good]
+    return points, members
+
+
+@kernel
+def _spans(
+    members: Array, plans: Array, slot: int, times: Array, first: Array, timed: Array, reach: Array
+) -> Array:
+    """For each partial set, the runs of timed and of untimed rows that may join it."""
+    spans = np.zeros((len(members), 2, 2), np.int64)
+    for index in range(len(members)):
+        channel = plans[index, slot]
+        if channel < 0:
+            spans[index, 0, 0] = -1
+            continue
+        earliest, latest = -np.inf, np.inf
+        for other in range(slot):
+            time = times[members[index, other], 0]
+            if not np.isnan(time):
+                earliest = max(earliest, time - reach[channel, plans[index, other]])
+                latest = min(latest, time + reach[channel, plans[index, other]])
+        start = first_at_least(times, 0, first[channel], timed[channel], earliest)
+        spans[index, 0, 0] = start
+        spans[index, 0, 1] = first_at_least(times, 0, start, timed[channel], latest)
+        spans[index, 1, 0], spans[index, 1, 1] = timed[channel], first[channel + 1]
+    return spans

@@ -1,0 +1,161 @@
+"""One window of unlabelled detections, laid out for association."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from attrs import evolve
+
+from geoloc_core import limits
+from geoloc_core.arrays import Array, least_by, number_rows
+from geoloc_core.fixes import Fixes
+from geoloc_core.numerics.compiling import kernel
+from geoloc_core.numerics.footprints import Footprint, footprint
+from geoloc_core.numerics.likelihood import linearise, predict
+from geoloc_core.problem import Problem
+
+
+class Layout(NamedTuple):
+    """A window's rows as kernels take them: sorted by channel, then site, then arrival time."""
+
+    values: Array
+    variances: Array
+    periods: Array
+    free: Array
+    site: Array
+    """The site of each row."""
+
+    site_rows: Array
+    """Site s has the rows from `site_rows[s]` up to `site_rows[s + 1]`."""
+
+    channel_sites: Array
+    """Likewise, the sites of each channel."""
+
+    clock: int
+    """The column of arrival times, or -1."""
+
+    clock_variances: Array
+    """Each site's greatest variance of arrival time; infinite if one of its rows has no time."""
+
+
+class Window:
+    """Detections grouped into *channels*, each of which hears an event at most once.
+
+    A channel is a sensor, unless that sensor reports against several references or reports
+    different types on separate rows. A *site* is a channel at one position, so rows of one site
+    share their predictions. The order depends on neither names nor the order of the input.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        cure = "Add a window column that splits them."
+        limits.enforce(len(problem), limits.WINDOW_ROWS, "measurements in one window", cure)
+        channel = _channels(problem)
+        site = number_rows(channel, *problem.sites.varying())
+        clock = [] if problem.clock is None else [problem.values[:, problem.clock]]
+        self.rows = np.lexsort((*problem.values.T, *clock, site))
+        """For each row here, its row in the problem that was given."""
+        self.problem = problem.take(self.rows)
+        self.channel, site = channel[self.rows], site[self.rows]
+        self.channels = int(self.channel[-1]) + 1
+        limits.enforce(self.channels, limits.WINDOW_SENSORS, "sensors in one window", cure)
+        self.channel_rows = np.searchsorted(self.channel, np.arange(self.channels + 1))
+        site_rows = np.searchsorted(site, np.arange(site[-1] + 2))
+        self.sites = self.problem.sites.take(site_rows[:-1])
+        self.measures = np.logical_or.reduceat(
+            ~np.isnan(self.problem.values), self.channel_rows[:-1]
+        )
+        """Shape (channels, types): what each channel reports."""
+        variances = self.problem.sigmas**2
+        timed = np.full(len(site), np.nan) if problem.clock is None else variances[:, problem.clock]
+        self.layout = Layout(
+            self.problem.values,
+            variances,
+            self.problem.readings.periods,
+            np.array(problem.free),
+            site,
+            site_rows,
+            np.searchsorted(site_rows, self.channel_rows),
+            -1 if problem.clock is None else problem.clock,
+            np.maximum.reduceat(np.where(np.isnan(timed), np.inf, timed), site_rows[:-1]),
+        )
+
+    @cached_property
+    def _area(self) -> Footprint:
+        return footprint(self.problem, np.arange(len(self.problem))[None])
+
+    def area(self, count: int = 1) -> Footprint:
+        """The whole array's footprint, once for each of `count` hypotheses."""
+        return self._area.take(np.zeros(count, dtype=int))
+
+    @cached_property
+    def times(self) -> Array:
+        """Each row's arrival time, or NaN."""
+        clock = self.problem.clock
+        return np.full(len(self.rows), np.nan) if clock is None else self.layout.values[:, clock] + 0
+
+    @cached_property
+    def crossing_times(self) -> Array:
+        """Shape (channels, channels): how far apart one event's noise-free arrivals can be."""
+        problem = self.problem
+        if problem.clock is None:
+            return np.full((self.channels, self.channels), np.inf)
+        kind, first = problem.measurements[problem.clock], self.channel_rows[:-1]
+        homes = problem.sites.take(first)
+        between = kind.predict(homes.position[:, None], homes)
+        moved = kind.predict(homes.position[self.channel], problem.sites)
+        wander = np.fmax.reduceat(moved, first)
+        return np.nan_to_num(np.fmax(between, between.T) + wander + wander[:, None], nan=np.inf)
+
+    def predict(self, coordinates: Array) -> Array:
+        """Shape (types, points, sites)."""
+        return predict(self.problem, self.sites, coordinates)
+
+    def linearise(self, coordinates: Array) -> tuple[Array, Array]:
+        """`predict`, and its slopes: shape (types, 3, points, sites)."""
+        return linearise(self.problem, self.sites, coordinates)
+
+    def chunks(self, count: int) -> list[slice]:
+        """Slices of `count` points whose predictions fit in the processor's cache."""
+        step = max(16, 16_384 // (len(self.layout.site_rows) - 1))
+        return [slice(start, start + step) for start in range(0, count, step)]
+
+
+def solve_windows(problem: Problem, solve: Callable[[Window], Fixes]) -> Fixes:
+    """Apply `solve`, which returns fixes for `window.problem`, to each group in turn.
+
+    A labelled event is searched as a window with one emitter, and always gets its row.
+    """
+    parts = []
+    for rows in problem.groups():
+        part = problem if len(rows) == len(problem) else problem.take(rows)
+        window = Window(evolve(part, count=1) if problem.labelled else part)
+        fixes = solve(window)
+        if problem.labelled and not len(fixes):
+            fixes = Fixes.failed(window.problem, np.array([0]), "no position explains these rows")
+        parts.append((rows[window.rows], fixes))
+    return Fixes.join(problem, parts)
+
+
+@kernel
+def first_at_least(values: Array, column: int, start: int, stop: int, least: float) -> int:
+    """Binary search in the sorted rows `start` to `stop` of one column."""
+    while start < stop:
+        middle = (start + stop) // 2
+        if values[middle, column] < least:
+            start = middle + 1
+        else:
+            stop = middle
+    return start
+
+
+def _channels(problem: Problem) -> Array:
+    measured = ~np.isnan(problem.values)
+    together = np.linalg.matrix_power(measured.T @ measured, measured.shape[1])
+    keys = [problem.reference, together.argmax(axis=1)[measured.argmax(axis=1)]]
+    scans = len(np.unique(problem.time))
+    if problem.clock is None and (problem.count == 1 or 2 * scans <= len(problem)):
+        keys.append(problem.time)  # Each scan is a fresh look at the same emitters.
+    identity = number_rows(problem.sensor, *keys)
+    place = least_by(identity, number_rows(*problem.sites.varying(), *keys[1:]))
+    return number_rows(place, identity)

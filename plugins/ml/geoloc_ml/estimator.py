@@ -1,0 +1,40 @@
+"""The `ml` estimator."""
+
+import numpy as np
+from attrs import frozen
+
+from geoloc_core import Abilities, Array, Estimator, Fixes, Problem, option
+from geoloc_core.numerics import make_fixes, redundancy, search
+from geoloc_ml.outliers import reject_outliers
+
+
+@frozen(kw_only=True)
+class MaximumLikelihood(Estimator):
+    """Maximum likelihood for labelled events, robust to wild measurements."""
+
+    name = "ml"
+    abilities = Abilities(uses=("region",), priority=30)
+
+    robust: bool = option(True, "Leave out rows that are wild compared with the others.")
+
+    def solve(self, problem: Problem) -> Fixes:
+        parts = []
+        for members in problem.batches():
+            present = members >= 0
+            rows = members[present]
+            renumbered = np.where(present, np.cumsum(present).reshape(members.shape) - 1, -1)
+            parts.append((rows, self._solve_batch(problem.take(rows), renumbered)))
+        return Fixes.join(problem, parts)
+
+    def _solve_batch(self, problem: Problem, members: Array) -> Fixes:
+        minima = search(problem, members)
+        kept = reject_outliers(problem, members, minima) if self.robust else members
+        fixes = make_fixes(problem, kept, minima)
+        dropped = (kept != members).sum(axis=1)
+        pruned = np.flatnonzero((dropped > 0) & (fixes.status == "ok"))
+        for event, freedom in zip(pruned, redundancy(problem, kept[pruned])[1], strict=True):
+            fixes.reason[event] = f"left out {dropped[event]} wild row{'s' * int(dropped[event] > 1)}"
+            if freedom < 2:
+                fixes.status[event] = "poor_fit"
+                fixes.reason[event] += ", and too few remain to confirm that"
+        return fixes

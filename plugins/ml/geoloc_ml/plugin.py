@@ -1,0 +1,9 @@
+"""What this package registers."""
+
+from geoloc_core import Estimator, hookimpl
+from geoloc_ml import MaximumLikelihood
+
+
+@hookimpl
+def geoloc_estimators() -> list[type[Estimator]]:
+    return [MaximumLikelihood]
