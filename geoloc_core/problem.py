@@ -89,6 +89,10 @@ class Problem:
     def has_region(self) -> bool:
         return bool(np.isfinite(self.bounds[0, 0]))
 
+    def knowledge(self) -> dict[str, bool]:
+        """Which kinds of prior knowledge were given."""
+        return {"region": self.has_region, "pd": self.pd is not None, "count": self.count is not None}
+
     @cached_property
     def clock(self) -> int | None:
         """The column of `values` that holds arrival times, if any does."""

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
-from attrs import frozen
+from attrs import evolve, frozen
 
 from geoloc_core.errors import InputError
 from geoloc_core.fixes import Fixes
@@ -73,6 +73,8 @@ class Estimator(ABC):
         """Find the emitters. Raises `InputError` for data outside the estimator's abilities."""
         if objection := self.abilities.objection(problem):
             raise InputError(f"{self.name} {objection}.")
+        if not problem.labelled and not self.abilities.unlabelled:
+            problem = evolve(problem, labelled=True)  # With a count of one, a window is an event.
         return self.solve(problem) if len(problem) else Fixes.none(problem)
 
     @abstractmethod

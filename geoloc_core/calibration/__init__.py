@@ -1,0 +1,1 @@
+"""Learning clocks, biases and noise from beacons at known places."""

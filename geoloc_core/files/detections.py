@@ -1,0 +1,248 @@
+"""The measurement table, joined with the sensor table: every row complete and checked."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from attrs import Factory, define, evolve, frozen
+
+from geoloc_core import limits
+from geoloc_core.arrays import Array, number_rows
+from geoloc_core.errors import InputError, suggest
+from geoloc_core.files import opensky
+from geoloc_core.files.headers import PLACE_UNITS, VELOCITY_UNITS, Vocabulary
+from geoloc_core.files.places import Projection, read_places, read_velocities
+from geoloc_core.files.placing import Placer
+from geoloc_core.files.sensor_tables import SensorTable, sensor_units
+from geoloc_core.files.tables import Dialect, Table, TableSource, left_out, read_table
+from geoloc_core.files.times import Scale, Times, read_times
+from geoloc_core.instants import NANO, Instants
+from geoloc_core.interfaces.measurement import Measurement
+from geoloc_core.registry import registry
+from geoloc_core.speeds import parse_speed
+
+LABELS = ("window", "event", "emitter")
+
+
+@frozen(kw_only=True)
+class Reading:
+    """How to read a recording: the flags that `locate`, `calibrate` and `compare` share."""
+
+    sensors: Any = None
+    speed: float | str | None = None
+    sigma: Mapping[str, float] = Factory(dict)
+    carrier: float | None = None
+    known: Mapping[str, float] = Factory(dict)
+    dims: int | None = None
+    emitter_height: float | None = None
+    columns: Mapping[str, str] = Factory(dict)
+    crs: str | None = None
+    north: str = "true"
+    encoding: str | None = None
+    decimal: str | None = None
+
+    @property
+    def dialect(self) -> Dialect:
+        return Dialect(columns=self.columns, encoding=self.encoding, decimal=self.decimal)
+
+    def projection(self) -> Projection | None:
+        return Projection(self.crs, self.north) if self.crs else None
+
+
+@define(kw_only=True)
+class Detections:
+    """A table's rows in the units of its columns. Gaps in `sigma` and `known` are still NaN."""
+
+    table: Table
+    original: Table
+    kept: Array
+    """The rows of `original` that are still here."""
+
+    kinds: list[Measurement]
+    values: dict[str, Any]
+    sigma: dict[str, Array]
+    known: dict[str, Array]
+    geometry: dict[str, Array]
+    """`sensor`, `position`, `velocity` and the same of the reference, as `build_problem` takes."""
+
+    time: Instants
+    labels: dict[str, tuple[Array, Array]]
+    sensor_names: Array
+    listed_sensors: int
+    geodetic: bool
+    projection: Projection | None
+    scale: Scale
+    resolution: float
+    notes: list[str]
+
+    def measured(self, name: str) -> Array:
+        column = self.values[name]
+        return column.known if isinstance(column, Instants) else ~np.isnan(column)
+
+    def leave_out(self, rows: Array, because: str) -> "Detections":
+        """These detections without some rows, which are counted in a note."""
+        if not rows.any():
+            return self
+        self.notes.append(left_out(self.table, rows, because))
+        return self.take(np.flatnonzero(~rows))
+
+    def take(self, rows: Array) -> "Detections":
+        def each(columns: Mapping[str, Any]) -> dict[str, Any]:
+            return {
+                name: column.take(rows) if isinstance(column, Instants) else column[rows]
+                for name, column in columns.items()
+            }
+
+        return evolve(
+            self,
+            table=self.table.take(rows),
+            kept=self.kept[rows],
+            values=each(self.values),
+            sigma=each(self.sigma),
+            known=each(self.known),
+            geometry=each(self.geometry),
+            time=self.time.take(rows),
+            labels={key: (codes[rows], names) for key, (codes, names) in self.labels.items()},
+        )
+
+
+def read_detections(source: TableSource, reading: Reading) -> Detections:
+    notes: list[str] = []
+    every_kind = list(registry().measurements.values())
+    table = _read_rows(source, reading, every_kind, notes)
+    projection = reading.projection()
+    sensors = None
+    if reading.sensors is not None:
+        sensors = SensorTable(reading.sensors, every_kind, reading.dialect, projection, notes)
+    _check_flags(reading, every_kind, table, sensors)
+
+    arrivals, time = _arrivals(table), read_times(table, "time")
+    values: dict[str, Any] = {k.name: table.numbers(k.name) for k in every_kind if k.name != "toa"}
+    measured = {name: ~np.isnan(column) for name, column in values.items()}
+    values["toa"], measured["toa"] = arrivals.instants, arrivals.instants.known
+    kinds = [kind for kind in every_kind if measured[kind.name].any()]
+    if not kinds:
+        raise InputError(f"{table.source}: holds no measured values. Add at least one row.")
+    if "elevation" in table:
+        complaint = "is outside -90 to 90°. If the column holds heights, give --column z=elevation."
+        table.require(~(np.abs(values["elevation"]) > 90), "elevation", complaint)
+
+    used = np.any(list(measured.values()), axis=0)
+    differences = np.any([measured[k.name] & k.differential for k in kinds], axis=0)
+    placer = Placer(table, sensors, projection, time.instants.otherwise(arrivals.instants))
+    geometry = placer.place("", used)
+    if differences.any():
+        geometry |= placer.place("reference_", differences)
+        apart = geometry["sensor"] != geometry["reference"]
+        complaint = "is the row's own sensor. Name the other one, or delete the row."
+        table.require(apart | ~differences, "reference", complaint)
+    if projection and "bearing" in table:
+        values["bearing"] = values["bearing"] + projection.declination(geometry["position"])
+
+    listed = placer.listed(geometry["sensor"])
+    names = {name for kind in kinds for name in (*kind.parameters, kind.offset) if name}
+    detections = Detections(
+        table=table,
+        original=table,
+        kept=np.arange(len(table)),
+        kinds=kinds,
+        values={kind.name: values[kind.name] for kind in kinds},
+        sigma={kind.name: _sigma(kind.name, table, sensors, listed) for kind in kinds},
+        known={n: _per_row(n, table, sensors, listed) for n in (*names, "emitter_height")},
+        geometry=geometry,
+        time=time.instants,
+        labels={key: table.identifiers(key) for key in LABELS if key in table},
+        sensor_names=np.array(placer.names, dtype=object),
+        listed_sensors=len(sensors.names) if sensors else 0,
+        geodetic=placer.geodetic,
+        projection=projection,
+        scale=arrivals.scale if measured["toa"].any() else time.scale,
+        resolution=arrivals.resolution,
+        notes=notes,
+    )
+    return detections.leave_out(~used, "hold no measured value")
+
+
+def flag_values(reading: Reading) -> tuple[dict[str, float], dict[str, float]]:
+    """The sigmas, with arrival times in seconds, and the known numbers that the flags give."""
+    sigma = dict(reading.sigma)
+    if "toa_ns" in sigma:
+        sigma["toa"] = sigma.pop("toa_ns") / NANO
+    speed = None if reading.speed is None else parse_speed(reading.speed)
+    known = {"speed": speed, "carrier": reading.carrier, "emitter_height": reading.emitter_height}
+    return sigma, {name: v for name, v in {**known, **reading.known}.items() if v is not None}
+
+
+def _read_rows(
+    source: TableSource, reading: Reading, kinds: Sequence[Measurement], notes: list[str]
+) -> Table:
+    units = sensor_units(kinds) | dict.fromkeys((*LABELS, "reference"), "") | opensky.UNITS
+    units |= {f"reference_{name}": unit for name, unit in (PLACE_UNITS | VELOCITY_UNITS).items()}
+    units |= {kind.name: kind.unit for kind in kinds} | {"toa_ns": "ns", "emitter_height": "m"}
+    units |= {kind.offset: "" for kind in kinds if kind.offset and kind.name != "toa"}
+    vocabulary = Vocabulary(units, reading.columns, {"emitter_z": "emitter_height"})
+    for ours in reading.columns:
+        if not vocabulary.knows(ours):
+            raise InputError(f"--column: geoloc has no column {ours!r}. {suggest(ours, units)}")
+    strict = reading.sensors is None
+    table = read_table(source, vocabulary, reading.dialect, notes, "the measurement table", strict)
+    table = opensky.unpack(table) if opensky.is_opensky(table) else table
+    if not any(name in table for name in ("toa_ns", *(kind.name for kind in kinds))):
+        raise InputError(
+            f"{table.source}: has no measurement column; its header is "
+            f"{', '.join(table.all_headers)[:200]}. It needs one of "
+            f"{', '.join(kind.name for kind in kinds)}; or name yours, as in --column toa=NAME."
+        )
+    return table
+
+
+def _check_flags(
+    reading: Reading, kinds: Sequence[Measurement], table: Table, sensors: SensorTable | None
+) -> None:
+    columns = ["toa_ns", *(kind.name for kind in kinds)]
+    for name, value in reading.sigma.items():
+        if name not in columns:
+            raise InputError(f"--sigma: {name!r} is not a measurement. {suggest(name, columns)}")
+        if not 0 < value < np.inf:
+            raise InputError(f"--sigma {name}={value:g}: a sigma must be a positive number.")
+    knowable = [name for kind in kinds for name in (*kind.parameters, kind.offset) if name]
+    for name in reading.known.keys() - set(knowable):
+        raise InputError(f"--known: no measurement type uses {name!r}. {suggest(name, knowable)}")
+    for name, value in flag_values(reading)[1].items():
+        if not np.isfinite(value):
+            raise InputError(f"The {name} must be a finite number, not {value}.")
+    if sensors is not None:
+        headers = table.all_headers + sensors.table.all_headers
+        Vocabulary({}, reading.columns).match(headers, table.source, strict=True)
+
+
+def _arrivals(table: Table) -> Times:
+    seconds = read_times(table, "toa")
+    if "toa_ns" not in table:
+        return seconds
+    precise = read_times(table, "toa_ns")
+    if not precise.instants.known.any():
+        return seconds
+    return precise._replace(instants=precise.instants.otherwise(seconds.instants))
+
+
+def _per_row(name: str, table: Table, sensors: SensorTable | None, listed: Array) -> Array:
+    """A row's own number, or else its sensor's, or else NaN."""
+    positive = name.startswith("sigma_") or name in ("speed", "carrier")
+    own = table.numbers(name, positive)
+    if sensors is None or name not in sensors.table:
+        return own
+    return np.where(np.isnan(own), sensors.column(name, positive)[listed], own)
+
+
+def _sigma(name: str, table: Table, sensors: SensorTable | None, listed: Array) -> Array:
+    options = [(f"sigma_{name}", 1), *[("sigma_toa_ns", NANO)] * (name == "toa")]
+    sigma = np.full(len(table), np.nan)
+    for fallback in (None, sensors):
+        for column, divisor in options:
+            given = _per_row(column, table, fallback, listed) / divisor
+            sigma = np.where(np.isnan(sigma), given, sigma)
+    return sigma
+
+

@@ -1,0 +1,63 @@
+"""Choosing and configuring an estimator."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+
+from geoloc_core.errors import InputError
+from geoloc_core.interfaces.estimator import Estimator
+from geoloc_core.options import configure
+from geoloc_core.problem import Problem
+from geoloc_core.registry import registry
+
+Method = str | Estimator | type[Estimator]
+
+
+def make_estimator(method: Method, options: Mapping[str, Any] | None = None) -> Estimator:
+    """From an instance, a class, a name, or a name with options such as `NAME:KEY=VALUE,…`."""
+    options = dict(options or {})
+    if isinstance(method, Estimator):
+        return configure(type(method), settings_of(method) | options) if options else method
+    if isinstance(method, str):
+        name, _, inline = method.partition(":")
+        options |= parse_pairs(inline.split(",") if inline else [], f"-m {name}:")
+        method = registry().find("estimators", name)
+    return configure(method, options)  # type: ignore[arg-type]
+
+
+def settings_of(estimator: Estimator) -> dict[str, Any]:
+    return attrs.asdict(estimator) if attrs.has(type(estimator)) else {}  # type: ignore[arg-type]
+
+
+def best_fit(problem: Problem) -> type[Estimator] | None:
+    """The installed estimator of highest priority that can take the problem."""
+    able = [e for e in registry().estimators.values() if not e.abilities.objection(problem)]
+    return max(
+        able,
+        key=lambda e: (problem.labelled or e.abilities.unlabelled, e.abilities.priority),
+        default=None,
+    )
+
+
+def choose_estimator(
+    problem: Problem, method: Method | None, options: Mapping[str, Any] | None
+) -> Estimator:
+    if method is None and (method := best_fit(problem)) is None:
+        raise InputError("No installed estimator can take this data. See geoloc plugins.")
+    estimator = make_estimator(method, options)
+    if objection := estimator.abilities.objection(problem):
+        other = best_fit(problem)
+        cure = f"Use -m {other.name}, which fits." if other else "No installed estimator fits."
+        raise InputError(f"{estimator.name} {objection}. {cure}")
+    return estimator
+
+
+def parse_pairs(pairs: list[str] | None, flag: str) -> dict[str, str]:
+    parsed = {}
+    for pair in pairs or ():
+        key, equals, value = pair.partition("=")
+        if not (key.strip() and equals and value.strip()):
+            raise InputError(f"{flag} takes KEY=VALUE, not {pair!r}.")
+        parsed[key.strip()] = value.strip()
+    return parsed

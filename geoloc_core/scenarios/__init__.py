@@ -1,0 +1,1 @@
+"""Scenarios: layouts, emitters and noise from which measurements are drawn."""
