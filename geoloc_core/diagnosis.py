@@ -16,13 +16,18 @@ def diagnose(problem: Problem, estimator: Estimator, fixes: Fixes) -> list[str]:
     notes = [
         f"{estimator.name} does not use --{name}."
         for name, given in problem.knowledge().items()
-        if given and name not in estimator.abilities.uses and (name, problem.count) != ("count", 1)
+        if given and name not in estimator.uses() and (name, problem.count) != ("count", 1)
     ]
     timed = any(kind.name in ("toa", "tdoa") for kind in problem.measurements)
     suspects = "--speed, the unit of the times, the clocks and --sigma" if timed else "--sigma"
     judged = ~np.isin(fixes.reason, [r for r in set(fixes.reason) if r.startswith("too few")])
-    bad = judged & ((fixes.status == "poor_fit") | (fixes.status == "failed"))
-    if 2 * bad.sum() > judged.sum():
+    bad = (fixes.status == "poor_fit") | (fixes.status == "failed")
+    if problem.labelled:
+        bad |= np.isin(fixes.group, problem.group[fixes.assignment < 0])
+        judged &= bad | (fixes.used > problem.dims + sum(problem.free))
+    bad &= judged
+    # One wild row in one event says nothing about the settings.
+    if 3 * bad.sum() > judged.sum() and (bad.sum() > 2 or "ok" not in fixes.status[bad]):
         hint = _better_speed(problem) if timed and problem.labelled else None
         notes.append(
             f"{bad.sum()} of {judged.sum()} events do not fit the stated noise. "

@@ -125,6 +125,11 @@ class Fixes:
             extras={name: column[kept] for name, column in self.extras.items()},
         )
 
+    def within(self, problem: Problem, rows: Array) -> "Fixes":
+        """The fixes of `problem.take(rows)`, where `rows` are whole groups."""
+        part = self.take(np.isin(self.group, problem.group[rows]))
+        return evolve(part, assignment=part.assignment[rows], row_residuals=part.row_residuals[rows])
+
     def ellipses(self) -> tuple[Array, Array, Array]:
         """The horizontal 95% ellipses: semi-axes in metres, and the major axis's bearing in °."""
         east, north = self.covariance[:, 0, 0], self.covariance[:, 1, 1]

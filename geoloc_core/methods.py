@@ -21,6 +21,7 @@ def make_estimator(method: Method, options: Mapping[str, Any] | None = None) -> 
         return configure(type(method), settings_of(method) | options) if options else method
     if isinstance(method, str):
         name, _, inline = method.partition(":")
+        options = {key.replace("-", "_"): value for key, value in options.items()}
         options |= parse_pairs(inline.split(",") if inline else [], f"-m {name}:")
         method = registry().find("estimators", name)
     return configure(method, options)  # type: ignore[arg-type]

@@ -77,6 +77,10 @@ class Estimator(ABC):
             problem = evolve(problem, labelled=True)  # With a count of one, a window is an event.
         return self.solve(problem) if len(problem) else Fixes.none(problem)
 
+    def uses(self) -> tuple[str, ...]:
+        """The prior knowledge that this instance uses. Override it if an option changes that."""
+        return self.abilities.uses
+
     @abstractmethod
     def solve(self, problem: Problem) -> Fixes:
         """The method itself, given a problem that is within its abilities and not empty.

@@ -14,17 +14,17 @@ class Outcome:
     """One run's fixes, paired with its truth. Failed fixes are not among them."""
 
     distances: Array
-    """Shape (truths, fixes), in metres."""
+    """Shape (truths, fixes), in metres; infinite where labels or times rule a pair out."""
 
     truth_index: Array
     fix_index: Array
     """The pairs in which a fix found a truth."""
 
-    errors: Array
-    """For each pair, the fix minus the truth, in metres east, north and perhaps up."""
+    offsets: Array
+    """Shape (truths, fixes, dims): each fix minus each truth, in metres east, north and up."""
 
     covariances: Array
-    """For each pair, the covariance that the fix claimed; NaN if it claimed none."""
+    """For each fix, the covariance that it claimed; NaN if it claimed none."""
 
     cutoff: float
     """The distance at which OSPA and GOSPA count a pair as missed."""
@@ -38,7 +38,7 @@ class Outcome:
     @property
     def error_lengths(self) -> Array:
         """The distance of each pair."""
-        return np.linalg.norm(self.errors, axis=1)
+        return self.distances[self.truth_index, self.fix_index]
 
 
 class Scorer(ABC):

@@ -12,6 +12,12 @@ from geoloc_core.numerics.search import starts_from
 from geoloc_core.numerics.windows import Window, first_at_least
 
 
+def check_candidates(count: int) -> None:
+    """Refuse a number of candidates that would exhaust memory."""
+    cure = "Shorten the windows, or use an estimator that samples its candidates."
+    limits.enforce(count, limits.CANDIDATES, "candidates in one window", cure)
+
+
 def rows_needed(window: Window, kind: int) -> int:
     """How many values of the type in one column determine a position by themselves."""
     problem = window.problem
@@ -50,12 +56,12 @@ def combine_rows(
     slack: float = 3.0,
     most: int | None = None,
     rng: np.random.Generator | None = None,
-) -> Array:
+) -> tuple[Array, float]:
     """Members with one row from each channel of a set, for every set.
 
     Two arrivals are combined only if they are no further apart than the signal takes between
-    their sensors, plus `slack` standard deviations. With `most`, about that many are drawn from
-    `rng` where there would be more.
+    their sensors, plus `slack` standard deviations. With `most`, that many are drawn from `rng`
+    where there would be more. The share that was kept is returned too.
     """
     width = max(map(len, channel_sets), default=1)
     plans = np.array([[*s, *[-1] * (width - len(s))] for s in channel_sets], dtype=np.int64)
@@ -71,21 +77,22 @@ def combine_rows(
     reach = window.crossing_times + slack * np.sqrt(noise + noise[:, None])
 
     members, plan = np.full((len(plans), width), -1), np.arange(len(plans))
+    share = 1.0
     for slot in range(width):
         spans = _spans(members, plans[plan], slot, times, first, timed.astype(np.int64), reach)
         sizes = spans[:, :, 1] - spans[:, :, 0]
         total = int(sizes.sum())
         if most is not None and rng is not None and total > most:
             picks = np.sort(rng.choice(total, most, replace=False))
+            share *= most / total
         else:
-            cure = "Shorten the windows, or use an estimator that samples them."
-            limits.enforce(total, limits.CANDIDATES, "candidates in one window", cure)
+            check_candidates(total)
             picks = np.arange(total)
         ends = np.cumsum(sizes.ravel())
         span = np.searchsorted(ends, picks, side="right")
         members, plan = members[span // 2], plan[span // 2]
         members[:, slot] = spans[:, :, 1].ravel()[span] - (ends[span] - picks)
-    return np.append(order, -1)[members]
+    return np.append(order, -1)[members], share
 
 
 def place_candidates(

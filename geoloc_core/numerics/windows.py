@@ -115,25 +115,40 @@ class Window:
         """`predict`, and its slopes: shape (types, 3, points, sites)."""
         return linearise(self.problem, self.sites, coordinates)
 
+    def restore(self, fixes: Fixes) -> Fixes:
+        """Fixes for `self.problem`, with their rows back in the order that was given."""
+        back = np.argsort(self.rows)
+        return evolve(fixes, assignment=fixes.assignment[back], row_residuals=fixes.row_residuals[back])
+
+    @cached_property
+    def silent(self) -> int:
+        """How many listed sensors heard nothing at all."""
+        problem = self.problem
+        return max(problem.listed_sensors - len({*problem.sensor, *problem.reference} - {-1}), 0)
+
+    @cached_property
+    def homes(self) -> Array:
+        """Each channel's place, in search coordinates."""
+        return self.problem.coordinates[self.channel_rows[:-1]]
+
     def chunks(self, count: int) -> list[slice]:
         """Slices of `count` points whose predictions fit in the processor's cache."""
         step = max(16, 16_384 // (len(self.layout.site_rows) - 1))
         return [slice(start, start + step) for start in range(0, count, step)]
 
 
-def solve_windows(problem: Problem, solve: Callable[[Window], Fixes]) -> Fixes:
-    """Apply `solve`, which returns fixes for `window.problem`, to each group in turn.
+def solve_windows(problem: Problem, solve: Callable[[Problem], Fixes]) -> Fixes:
+    """Apply `solve` to each window in turn, and unite the fixes.
 
     A labelled event is searched as a window with one emitter, and always gets its row.
     """
     parts = []
     for rows in problem.groups():
         part = problem if len(rows) == len(problem) else problem.take(rows)
-        window = Window(evolve(part, count=1) if problem.labelled else part)
-        fixes = solve(window)
+        fixes = solve(evolve(part, count=1) if problem.labelled else part)
         if problem.labelled and not len(fixes):
-            fixes = Fixes.failed(window.problem, np.array([0]), "no position explains these rows")
-        parts.append((rows[window.rows], fixes))
+            fixes = Fixes.failed(part, np.array([0]), "no position explains these rows")
+        parts.append((rows, fixes))
     return Fixes.join(problem, parts)
 
 

@@ -1,0 +1,1 @@
+"""Judging estimators against the truth, and against each other."""

@@ -1,0 +1,114 @@
+"""`compare`: estimators head to head, on a scenario or a recording."""
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+from geoloc_core.comparison.checkpoints import Checkpoint
+from geoloc_core.comparison.entrants import Options, describe, line_up, objections, tabulate, versions
+from geoloc_core.comparison.recordings import compare_on_recording
+from geoloc_core.comparison.results import Comparison, Example
+from geoloc_core.comparison.trials import Trials, attempt
+from geoloc_core.errors import InputError
+from geoloc_core.files.sources import FilePath
+from geoloc_core.files.tables import TableSource
+from geoloc_core.methods import Method
+from geoloc_core.parallel import Progress, open_executor, run_tasks
+from geoloc_core.registry import registry
+from geoloc_core.scenarios.drawing import Simulator
+from geoloc_core.scenarios.loading import ScenarioSource, load_scenario, scenario_data, sweep_points
+
+_RUNS_IN_A_TASK = 10
+
+
+def compare(
+    scenario: ScenarioSource | TableSource,
+    methods: Sequence[Method] | None = None,
+    *,
+    runs: int = 100,
+    seed: int = 0,
+    options: Options | None = None,
+    changes: Mapping[str, Any] | None = None,
+    sweep: Mapping[str, Sequence[Any]] | None = None,
+    truth: TableSource | None = None,
+    checkpoint: FilePath | None = None,
+    workers: int = 1,
+    scheduler: str | None = None,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+    **recording: Any,
+) -> Comparison:
+    """Run every method on the same draws, and score them. The arguments are the command's flags.
+
+    Args:
+        scenario: A name, a file or a `Scenario`; with `truth`, a measurement table.
+        methods: Names, classes or instances, and `genie`. By default, all that are installed.
+        options: Options for each method, by its name.
+        changes: Values to set in the scenario, by dotted key.
+        sweep: Values to try, by dotted key, besides the scenario's own sweep.
+        checkpoint: A file that keeps finished runs, so that the same call resumes.
+        **recording: With `truth`: `radius`, `seconds` and the arguments of `locate`.
+    """
+    methods = [methods] if isinstance(methods, str) else methods
+    if truth is not None:
+        if changes or sweep:
+            raise InputError("--with and --sweep change a scenario, and --truth means a recording.")
+        return compare_on_recording(
+            scenario, truth, methods, options or {}, seed, (workers, scheduler, executor), **recording
+        )
+    if recording:
+        raise InputError(
+            f"--{next(iter(recording)).replace('_', '-')} describes a recording. "
+            "Give --truth FILE too, or change the scenario with --with KEY=VALUE."
+        )
+    if runs < 1 or seed < 0:
+        raise InputError("--runs must be at least 1, and --seed at least 0.")
+    chosen = load_scenario(scenario, changes)  # type: ignore[arg-type]
+    swept = {key: v for key, v in chosen.sweep.items() if key not in (changes or {})}
+    chosen = load_scenario(chosen, {"sweep": swept | {k: list(v) for k, v in (sweep or {}).items()}})
+    scorers = list(registry().scorers.values())
+
+    stages = []
+    for point, variant in sweep_points(chosen):
+        simulator = Simulator(variant, registry().measurements)
+        entrants, first = line_up(methods, variant.options, options or {}), simulator.draw(seed, 0)
+        skipped = objections(entrants, first.problem)
+        able = {label: method for label, method in entrants.items() if label not in skipped}
+        stages.append((point, entrants, skipped, first, Trials(simulator, able, scorers, seed)))
+
+    settings = [scenario_data(chosen), [stage[1] for stage in stages], seed, versions(), describe(scorers)]
+    store = Checkpoint(checkpoint, settings)
+    blocks = [range(start, min(start + _RUNS_IN_A_TASK, runs)) for start in range(0, runs, _RUNS_IN_A_TASK)]
+    tasks = {f"{n} {block}": (s[-1], block) for n, s in enumerate(stages) for block in blocks}
+    waiting = [name for name in tasks if name not in store.finished]
+    notes = [f"Resumed after {len(tasks) - len(waiting)} of {len(tasks)} blocks of runs."]
+    trials = stages[-1][-1]
+    needs = [*filter(None, trials.methods.values()), *scorers, *trials.simulator.kinds]
+    needs += [station.platform for station in chosen.sensors]
+    with open_executor(workers, scheduler, executor, needs) as pool:
+        finishing = run_tasks(Trials.run, (tasks[name] for name in waiting), pool)
+        for done, (index, result) in enumerate(finishing, len(tasks) - len(waiting) + 1):
+            store.add(waiting[index], result)
+            if progress:
+                progress(done, len(tasks))
+
+    results, differences = [], []
+    for number, (point, entrants, skipped, first, trials) in enumerate(stages):
+        finished = [run for block in blocks for run in store.finished[f"{number} {block}"]]
+        records = {label: [run[label] for run in finished] for label in trials.methods}
+        rows, pairs = tabulate(point, entrants, skipped, first.problem, records, scorers)
+        results += rows
+        differences += pairs
+    shown = {label: attempt(e, first.problem, first.members())[0] for label, e in trials.methods.items()}
+    return Comparison(
+        name=chosen.name,
+        scenario=scenario_data(chosen),
+        runs=runs,
+        seed=seed,
+        versions=versions(),
+        scorers=describe(scorers),
+        results=results,
+        differences=differences,
+        notes=notes * (len(waiting) < len(tasks)),
+        example=Example(first.problem, shown, first.positions),
+    )
