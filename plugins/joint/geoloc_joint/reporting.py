@@ -1,0 +1,80 @@
+"""From events to fixes: the final fit, the region as a prior, and the confidence."""
+
+import numpy as np
+from scipy.special import expit
+
+from geoloc_core import Array, Fixes, Problem
+from geoloc_core.numerics import AMBIGUITY, Fit, Window, evaluate, invert, make_fixes, search
+from geoloc_joint.assignment import Events
+
+_STATIONS = 41
+_REACH = 8.0
+
+
+def report(window: Window, events: Events) -> Fixes:
+    problem, members = window.problem, events.members
+    fixes = Fixes.none(problem)
+    if len(members):
+        minima = search(problem, members, events.fit.coordinates)
+        if problem.has_region:
+            single = np.flatnonzero(minima.rival.cost > minima.best.cost + AMBIGUITY)
+            minima.best.put(single, _posterior_means(window, members[single], minima.best.take(single)))
+        fixes = make_fixes(problem, members, minima)
+    # The prior odds of one more event are the number that a window holds.
+    fixes.extras["confidence"] = expit(events.scores + np.log(max(len(members) - 1, 1)))
+    return fixes.take(fixes.status != "failed")
+
+
+def _posterior_means(window: Window, members: Array, fit: Fit) -> Fit:
+    """Replace the peak by the posterior's mean and covariance, where the region cuts into it.
+
+    The likelihood of a distant emitter is a long, straight, lopsided ridge. It is summed along
+    that ridge, and taken as Gaussian across it.
+    """
+    problem, dims = window.problem, window.problem.dims
+    lower, upper = problem.bounds[:, :dims]
+    covariance = invert(fit.information, dims)
+    reach = _REACH * np.sqrt(np.einsum("nii->ni", covariance))
+    peaks = fit.coordinates[:, :dims]
+    cut = np.flatnonzero(((peaks - reach < lower) | (peaks + reach > upper)).any(axis=1))
+    if not len(cut):
+        return fit
+    variances, axes = np.linalg.eigh(covariance[cut])
+    ridge, across, longest = axes[..., -1], axes[..., :-1], _REACH * np.sqrt(variances[:, -1])
+    with np.errstate(all="ignore"):
+        walls = (np.array([lower, upper])[:, None] - peaks[cut]) / ridge
+    start = np.fmax(np.fmax.reduce(np.fmin(*walls), axis=1), -longest)
+    stop = np.fmin(np.fmin.reduce(np.fmax(*walls), axis=1), longest)
+    along = start[:, None] + (stop - start)[:, None] * (np.arange(_STATIONS) + 0.5) / _STATIONS
+    points = fit.coordinates[cut, None].repeat(_STATIONS, axis=1)
+    points[..., :dims] += along[..., None] * ridge[:, None]
+
+    mean, spread = _moments(problem, members[cut], points, across)
+    spread += ridge[:, :, None] * ridge[:, None] * ((stop - start) / _STATIONS)[:, None, None] ** 2 / 12
+    # In a corner the ridge may have no length inside the region; the peak then stands.
+    sound = np.isfinite(spread).all(axis=(1, 2)) & (stop - start > 0.02 * longest)
+    cut, centres = cut[sound], points[sound, 0]
+    centres[:, :dims] = np.clip(mean[sound], lower, upper)
+    moved = evaluate(problem, members[cut], centres)._replace(cost=fit.cost[cut])
+    moved.information[:, :dims, :dims] = invert(spread[sound], dims)
+    fit.put(cut, moved)
+    return fit
+
+
+def _moments(problem: Problem, members: Array, points: Array, across: Array) -> tuple[Array, Array]:
+    dims, shape = problem.dims, points.shape[:2]
+    slices = evaluate(problem, members.repeat(shape[1], axis=0), points.reshape(-1, 3))
+    across = across.repeat(shape[1], axis=0)
+    width = invert(across.swapaxes(1, 2) @ slices.information[:, :dims, :dims] @ across, dims - 1)
+    scatter = across @ width @ across.swapaxes(1, 2)
+    shift = np.einsum("nij,nj->ni", scatter, slices.pull[:, :dims])
+    cost = (slices.cost - (shift * slices.pull[:, :dims]).sum(axis=1)).reshape(shape)
+    with np.errstate(invalid="ignore"):
+        weights = np.exp((cost.min(axis=1, keepdims=True) - cost) / 2)
+        weights *= np.sqrt(np.linalg.det(width)).reshape(shape)
+        weights /= weights.sum(axis=1, keepdims=True)
+    centres = points[..., :dims] + shift.reshape(*shape, dims)
+    mean = np.einsum("ns,nsi->ni", weights, centres)
+    apart = centres - mean[:, None]
+    total = scatter.reshape(*shape, dims, dims) + apart[..., None] * apart[..., None, :]
+    return mean, np.einsum("ns,nsij->nij", weights, total)

@@ -1,0 +1,159 @@
+"""Adding, removing and swapping events while the total score rises."""
+
+import numpy as np
+
+from geoloc_core import Array
+from geoloc_core.numerics import Fit, Window, descend, redundancy
+from geoloc_joint.assignment import Events, assign, bequests, held, misfits
+from geoloc_joint.growth import grow, pick_compatible
+from geoloc_joint.model import Model
+from geoloc_joint.proposals import Proposer
+
+_ROUNDS = 60
+_ALTERNATIONS = 6
+# The search ends when an event that is still hidden would have been missed this rarely.
+_OVERLOOKED = 0.002
+# The linearised score is rough, so candidates this far short of the price still get a fit.
+_BENEFIT_OF_DOUBT = 4.0
+_FIRST_CANDIDATES, _MOST_CANDIDATES = 1500, 100_000
+_SWAPS = 2
+
+
+class Search:
+    def __init__(self, window: Window, settled: Array, price: float, echoes: bool) -> None:
+        self.window, self.price = window, price
+        self.model = Model(window, settled, echoes)
+        self.proposer = Proposer(window)
+        self.count = window.problem.count
+        if self.count is not None:
+            self.price = -1e3  # The events are known to exist, so the best are kept at any score.
+        self._budget = max(_FIRST_CANDIDATES, 3 * len(settled))
+
+    def run(self, effort: float, rng: np.random.Generator) -> Events:
+        members = np.empty((0, self.window.channels), dtype=np.int64)
+        events = self._settle(members, self._fit(members, np.empty((0, 3))))
+        self.model.forget()
+        events = self._add_events(events, effort, rng)
+        for _ in range(_SWAPS):
+            events = self._swap_weakest(events, effort, rng)
+        return events
+
+    def _add_events(self, events: Events, effort: float, rng: np.random.Generator) -> Events:
+        """Propose from the unexplained rows until fresh tries keep finding nothing."""
+        fruitless, sets = 0.0, 3
+        for _ in range(int(_ROUNDS * max(effort, 1))):
+            newcomers, tries, exhaustive = self._newcomers(events, sets, rng)
+            better = self._try(events, events, newcomers)
+            fruitless = fruitless + tries if better is events else 0.0
+            events = better
+            if fruitless >= (needed := effort * self._tries_needed()):
+                break
+            if not exhaustive and not len(newcomers[0]):
+                self._budget = min(2 * self._budget, _MOST_CANDIDATES)
+            sets = int(np.clip(4 * tries if exhaustive else tries, 2, needed - fruitless + 1))
+        return events
+
+    def _swap_weakest(self, events: Events, effort: float, rng: np.random.Generator) -> Events:
+        """Free the rows of doubtful events and search them again. A ghost hides those it robs."""
+        scores = events.scores
+        if not len(scores):
+            return events
+        doubtful = scores < max(np.median(scores) / 2, max(self.price, 0) + 10)
+        if not doubtful.any():
+            return events
+        kept = events.take(~doubtful)
+        sets = int(effort * self._tries_needed() / 2) + 1
+        return self._try(events, kept, self._newcomers(kept, sets, rng, shake=2.0)[0])
+
+    def _tries_needed(self) -> float:
+        """A try finds an event if all its sensors heard it, and then about half the time."""
+        problem, window = self.window.problem, self.window
+        heard = min(self.model.pd * self.model.sensors / window.channels, 1)
+        chance = 0.5 * heard ** (problem.dims + sum(problem.free))
+        return float(min(np.log(_OVERLOOKED) / np.log1p(-chance), 100))
+
+    def _newcomers(
+        self, events: Events, sets: int, rng: np.random.Generator, shake: float = 0.0
+    ) -> tuple[tuple[Array, Array], float, bool]:
+        """Compatible candidates that look worth adding. They pay for any row that they take over."""
+        window, model = self.window, self.model
+        worth, available = model.worth.copy(), ~model.settled
+        if len(events.members):
+            taken = events.members >= 0
+            worth[events.members[taken]] -= held(worth - misfits(window, events.fit), events.members)[taken]
+            available[events.members[taken]] = False
+        points, seeds, tries, exhaustive = self.proposer.propose(available, sets, self._budget, rng)
+        least = self.price - _BENEFIT_OF_DOUBT
+        if self.count is not None and len(events.scores) >= self.count:
+            least = events.scores.min() - _BENEFIT_OF_DOUBT
+        grown = grow(model, points, seeds, self.proposer.neighbours, worth, least)
+        order = np.argsort(-grown.scores - shake * rng.gumbel(size=len(grown.scores)), kind="stable")
+        kept = pick_compatible(grown.members, grown.gains, grown.scores, order, least, len(worth))
+        grown = grown.take(order[kept[order]][: self.count])
+        return (grown.members, grown.points), tries, exhaustive
+
+    def _try(self, current: Events, kept: Events, newcomers: tuple[Array, Array]) -> Events:
+        """`kept` and the newcomers, settled together, if they beat `current`."""
+        members, points = newcomers
+        if not len(members):
+            return current
+        fresh = self._fit(members, points)
+        fit = Fit(*(np.concatenate(pair) for pair in zip(kept.fit, fresh, strict=True)))
+        trial = self._settle(np.concatenate([kept.members, members]), fit)
+        if self._total(trial) > self._total(current) + 0.5:
+            return trial
+        if len(current.members):
+            self.model.learn(current.members)
+        else:
+            self.model.forget()
+        return current
+
+    def _total(self, events: Events) -> float:
+        """The log posterior, with Pd and the clutter at their best for these events."""
+        return events.evidence - self.price * len(events.members)
+
+    def _settle(self, members: Array, fit: Fit) -> Events:
+        """Alternate assignment and least squares, and remove events that do not pay their way."""
+        window, model = self.window, self.model
+        misfit = misfits(window, fit)
+        while True:
+            for _ in range(_ALTERNATIONS):
+                model.learn(members)
+                chosen = assign(window, model.worth - misfit)
+                changed = np.flatnonzero((chosen != members).any(axis=1))
+                if not len(changed):
+                    break
+                members = chosen
+                fit.put(changed, self._fit(members[changed], fit.coordinates[changed]))
+                misfit[changed] = misfits(window, fit.take(changed))
+            else:
+                model.learn(members)
+            gains = model.worth - misfit
+            own = held(gains, members)
+            shares = bequests(gains, members, own)
+            scores = own.sum(axis=1) + model.existence(members, fit) - shares.sum(axis=1)
+            scores[~self._determined(members) | model.clutter.doubles(members, scores, model.settled)] = -np.inf
+            keep = self._survivors(np.nan_to_num(scores, nan=-np.inf, neginf=-np.inf), shares)
+            if keep.all():
+                return Events(members, fit, scores, model.evidence(members, fit))
+            members, fit, misfit = members[keep], fit.take(keep), misfit[keep]
+
+    def _survivors(self, scores: Array, shares: Array) -> Array:
+        """Drop those below the price, worst first, but not one that just inherited rows."""
+        keep, spared = np.ones(len(scores), dtype=bool), np.zeros(len(scores), dtype=bool)
+        order = np.argsort(scores, kind="stable")
+        surplus = 0 if self.count is None else len(scores) - self.count
+        for rank, event in enumerate(order):
+            if scores[event] >= self.price and rank >= surplus:
+                break
+            if not spared[event] or scores[event] == -np.inf:
+                keep[event] = False
+                spared |= shares[event] > 0
+        return keep
+
+    def _determined(self, members: Array) -> Array:
+        return redundancy(self.window.problem, members)[1] >= 0
+
+    def _fit(self, members: Array, points: Array) -> Fit:
+        area = self.window.area(len(members))
+        return descend(self.window.problem, members, points, tolerance=0.02, iterations=12, area=area)
