@@ -1,0 +1,146 @@
+"""The `assocfree-mlat` estimator."""
+
+import math
+
+import numpy as np
+from attrs import frozen
+
+from geoloc_assocfree_mlat.counting import Penalties
+from geoloc_assocfree_mlat.matching import STRATEGIES
+from geoloc_assocfree_mlat.minima import LocalMinima
+from geoloc_assocfree_mlat.outer import Objective, Solutions
+from geoloc_assocfree_mlat.starts import blind_starts, seeded_starts
+from geoloc_core import Abilities, Array, Estimator, Fixes, InputError, Problem, option
+from geoloc_core.numerics import Window, make_fixes, solve_windows
+
+_QUIET_SIGMAS = 8
+_SEEDS_FOR_EACH_START = 10
+_FINALISTS = 12
+# A start that fits only a minimal set is rough, so its first gate is this many times wider.
+_LENIENCE = 9
+
+
+@frozen(kw_only=True)
+class AssociationFree(Estimator):
+    """Several emitters from raw arrival times, by least squares over optimal assignments."""
+
+    name = "assocfree-mlat"
+    abilities = Abilities(
+        measurements=("toa",), unlabelled=True, clutter=True, uses=("region", "pd", "count"), priority=5
+    )
+
+    starts: int = option(200, "How many blind starts to descend from.", above=0, below=1e5)
+    seeded: bool = option(True, "Also add emitters one by one, from minimal sets of arrivals.")
+    strategy: str = option(
+        "auto", "The inner step to use wherever it is valid.", choices=("auto", *STRATEGIES)
+    )
+    solver: str = option("scipy", "Who solves linear assignments.", choices=("scipy", "munkres"))
+    max_count: int = option(20, "The most emitters to look for in one window.", above=0, below=200)
+    odds: float = option(20.0, "How much likelier one more emitter must make the data.", above=0)
+    min_arrivals: int | None = option(
+        None, "Mark emitters with fewer; by default 5 in 2D and 6 in 3D.", above=0
+    )
+
+    def solve(self, problem: Problem) -> Fixes:
+        if not problem.free[0]:
+            raise InputError(f"{self.name} estimates emission times, and cannot be told them.")
+        return solve_windows(problem, self._solve_recording)
+
+    def _solve_recording(self, problem: Problem) -> Fixes:
+        """Cut at pauses that no signal could bridge, into dense transmission events (VI-C)."""
+        window = Window(problem)
+        order = np.argsort(problem.values[:, 0], kind="stable")
+        pause = window.crossing_times.max() + _QUIET_SIGMAS * problem.sigmas.max()
+        cuts = np.flatnonzero(np.diff(problem.values[order, 0]) > pause) + 1
+        if problem.count is not None or not len(cuts):
+            return self._solve_event(window)
+        bursts = sorted(np.split(order, cuts), key=len)  # The largest one's diagnostics are kept.
+        return Fixes.join(problem, [(r, self._solve_event(Window(problem.take(r)))) for r in bursts])
+
+    def _solve_event(self, window: Window) -> Fixes:
+        problem, rng = window.problem, np.random.default_rng(window.problem.seed)
+        likely = problem.count or int(np.percentile(np.diff(window.channel_rows), 75, method="higher"))
+        if likely > self.max_count * (1 if problem.count else 3):
+            raise InputError(
+                f"A window seems to hold about {likely} emitters, and {self.name} looks for at "
+                f"most {self.max_count}. Raise max_count, or leave out -m for a method that scales."
+            )
+        if window.channels <= problem.dims:
+            return window.restore(Fixes.none(problem))
+        objective, penalties = Objective(window, self.strategy, self.solver), Penalties.of(window, self.odds)
+
+        starts = blind_starts(window, min(likely, self.max_count), self.starts, rng)
+        blind = objective.minimise(starts, math.inf)
+        finalists = blind.states[np.argsort(blind.cost, kind="stable")[:_FINALISTS]]
+        solutions = [_best(_tighten(objective, finalists, penalties.gate))]
+        if self.seeded:
+            solutions.append(self._grow(objective, penalties, rng))
+        solutions = [self._prune(objective, penalties, solution) for solution in solutions]
+        best = min(solutions, key=lambda s: (len(s.states) < (problem.count or 0), penalties.total(s)))
+
+        fixes = self._report(problem, best)
+        fixes.diagnostics[int(problem.group[0])] = LocalMinima(
+            problem.frame.positions(starts[..., :3]),
+            problem.frame.positions(blind.states[..., :3]),
+            np.sqrt(blind.cost),
+            problem.frame.positions(window.homes),
+            problem.frame.curved,
+        )
+        return window.restore(fixes)
+
+    def _grow(self, objective: Objective, penalties: Penalties, rng: np.random.Generator) -> Solutions:
+        """Add the emitter that best explains the arrivals left over, for as long as that pays."""
+        window, gate = objective.window, penalties.gate
+        count, current = window.problem.count, _nobody(window)
+        while len(current.states) < (count or self.max_count):
+            free = ~np.isin(np.arange(len(window.rows)), current.members)
+            seeds = seeded_starts(window, free, _SEEDS_FOR_EACH_START * self.starts, rng)
+            if not len(seeds):
+                break
+            rough = objective.evaluate(seeds, _LENIENCE * gate, free)
+            seeds = seeds[np.argsort(rough.cost, kind="stable")[: 4 * _FINALISTS]]
+            singles = _tighten(objective, seeds, gate, free)
+            _, distinct = np.unique(singles.cost.round(2), return_index=True)
+            newcomers = singles.states[distinct[:_FINALISTS]]
+            others = np.broadcast_to(current.states, (len(newcomers), *current.states.shape))
+            larger = _best(objective.minimise(np.concatenate([others, newcomers], axis=1), gate))
+            if count is None and penalties.total(larger) >= penalties.total(current):
+                break
+            current = larger
+        return current
+
+    def _prune(self, objective: Objective, penalties: Penalties, current: Solutions) -> Solutions:
+        """Without a given count, remove emitters for as long as that pays."""
+        while objective.window.problem.count is None and len(current.states):
+            smaller = _nobody(objective.window)
+            if len(current.states) > 1:
+                each = [np.delete(current.states, i, axis=0) for i in range(len(current.states))]
+                smaller = _best(objective.minimise(np.array(each), penalties.gate))
+            if penalties.total(smaller) > penalties.total(current):
+                break
+            current = smaller
+        return current
+
+    def _report(self, problem: Problem, best: Solutions) -> Fixes:
+        heard = (best.members >= 0).any(axis=1)
+        fixes = make_fixes(problem, best.members[heard], best.states[heard, :3])
+        least = self.min_arrivals or problem.dims + 3
+        fixes.extras["trusted"] = fixes.used >= least
+        thin = (fixes.used < least) & (fixes.status == "ok")
+        fixes.status[thin], fixes.reason[thin] = "poor_fit", f"fewer than {least} arrivals, too few to trust"
+        if problem.count is None and len(best.states) == self.max_count:
+            fixes.reason[fixes.reason == ""] = "max_count was reached, so there may be more emitters"
+        return fixes if problem.count is not None else fixes.take(fixes.status != "failed")
+
+
+def _tighten(objective: Objective, states: Array, gate: float, rows: Array | None = None) -> Solutions:
+    rough = objective.minimise(states, _LENIENCE * gate, 8, rows)
+    return objective.minimise(rough.states, gate, 30, rows)
+
+
+def _best(solutions: Solutions) -> Solutions:
+    return solutions.take(np.argmin(solutions.cost))
+
+
+def _nobody(window: Window) -> Solutions:
+    return Solutions(np.empty((0, 4)), np.empty((0, window.channels), dtype=np.int64), np.zeros(()))
