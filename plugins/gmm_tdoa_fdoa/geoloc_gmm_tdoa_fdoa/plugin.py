@@ -1,0 +1,16 @@
+"""What this package registers."""
+
+from pathlib import Path
+
+from geoloc_core import Estimator, hookimpl
+from geoloc_gmm_tdoa_fdoa import GaussianMixture
+
+
+@hookimpl
+def geoloc_estimators() -> list[type[Estimator]]:
+    return [GaussianMixture]
+
+
+@hookimpl
+def geoloc_scenarios() -> list[Path]:
+    return sorted(Path(__file__).with_name("scenarios").glob("*.toml"))

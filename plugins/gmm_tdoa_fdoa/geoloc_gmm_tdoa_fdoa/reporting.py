@@ -1,0 +1,68 @@
+"""From the track to a fix. A ghost is reported beside the emitter, never averaged with it."""
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from geoloc_core import Array, Fixes, Problem
+from geoloc_core.numerics import AMBIGUITY, cost_limit, in_metres
+from geoloc_gmm_tdoa_fdoa.mixtures import Mixture, modes
+from geoloc_gmm_tdoa_fdoa.probing import Scalars
+from geoloc_gmm_tdoa_fdoa.state import State
+
+_MOST_WILD = 1 / 3
+
+
+def report(state: State, scalars: Scalars, sigmas: Array) -> Fixes:
+    problem = scalars.problem
+    fixes = Fixes.failed(problem, np.array([0]), "too few measurements agree on a position")
+    accepted, rejected = (sum(counts[i] for counts in state.counts.values()) for i in (0, 1))
+    fixes.used[0], fixes.origin[0], fixes.time[0] = accepted, state.origin, state.time
+    if state.track is None or accepted < 2:
+        return fixes
+
+    found = modes(_confined(state.track, problem))
+    coordinates = np.column_stack([found.means[:, :2], np.full(len(found.means), problem.height[0])])
+    inside = np.clip(coordinates, *problem.bounds)
+    fixes.position[0] = problem.frame.positions(inside[0])
+    fixes.covariance[:] = in_metres(problem, found.covariances[:1, :2, :2], inside[:1])
+    freedom = max(accepted - found.means.shape[1], 1)
+    fixes.residual[0] = np.sqrt(state.misfit / freedom)
+    fixes.status[0], fixes.reason[0] = "ok", f"left out {rejected} wild values" * (rejected > 0)
+    if len(inside) > 1 and found.log_weights[0] - found.log_weights[1] < AMBIGUITY / 2:
+        fixes.alternative[0] = problem.frame.positions(inside[1])
+        fixes.status[0], fixes.reason[0] = "ambiguous", "another position fits about as well"
+    if state.misfit > cost_limit(np.array(freedom)) or rejected > _MOST_WILD * accepted:
+        fixes.status[0], fixes.reason[0] = "poor_fit", "the residuals are too large for the stated noise"
+        fixes.covariance[0] *= max(fixes.residual[0] ** 2, 1)
+    fixes.extras["probability"] = np.exp(found.log_weights[:1])
+    if found.means.shape[1] > 2:
+        velocity = found.means[:1, 2:] * problem.frame.stretch(inside[:1])[:, :2]
+        fixes.extras["vx"], fixes.extras["vy"] = velocity.T
+
+    used = ~np.isnan(sigmas)
+    fixes.assignment[scalars.rows[used]] = 0
+    fixes.row_residuals[scalars.rows, scalars.kinds] = _residuals(scalars, found.means[0], state)
+    fixes.row_residuals[fixes.assignment < 0] = np.nan
+    return fixes
+
+
+def _confined(track: Mixture, problem: Problem) -> Mixture:
+    """Weigh each component by its share inside the region."""
+    if not problem.has_region:
+        return track
+    means, deviations = track.means[:, :2], np.sqrt(np.einsum("nii->ni", track.covariances)[:, :2])
+    room = np.minimum(means - problem.bounds[0, :2], problem.bounds[1, :2] - means)
+    return track._replace(log_weights=track.log_weights + log_ndtr(room / deviations).sum(axis=1))
+
+
+def _residuals(scalars: Scalars, mean: Array, state: State) -> Array:
+    """Against the final estimate, which a moving emitter is run back from at its last velocity."""
+    if len(mean) == 2:
+        return scalars.expand(slice(None), mean[None]).residuals[0]
+    times = scalars.problem.time[scalars.rows]
+    residuals = np.empty(len(times))
+    for time in np.unique(times):
+        epoch = slice(*np.searchsorted(times, [time, np.nextafter(time, np.inf)]))
+        then = mean + np.append(mean[2:], [0, 0]) * state.since(scalars.problem, time)
+        residuals[epoch] = scalars.expand(epoch, then[None]).residuals[0]
+    return residuals
