@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 TABLE_FORMATS = (".csv", ".json", ".geojson")
-PICTURE_FORMATS = (".png", ".svg", ".pdf")
 
 
 class Located:

@@ -8,6 +8,7 @@ import attrs
 from geoloc_core.errors import InputError
 from geoloc_core.interfaces.estimator import Estimator
 from geoloc_core.options import configure
+from geoloc_core.pairs import parse_pairs
 from geoloc_core.problem import Problem
 from geoloc_core.registry import registry
 
@@ -54,11 +55,3 @@ def choose_estimator(
     return estimator
 
 
-def parse_pairs(pairs: list[str] | None, flag: str) -> dict[str, str]:
-    parsed = {}
-    for pair in pairs or ():
-        key, equals, value = pair.partition("=")
-        if not (key.strip() and equals and value.strip()):
-            raise InputError(f"{flag} takes KEY=VALUE, not {pair!r}.")
-        parsed[key.strip()] = value.strip()
-    return parsed

@@ -38,6 +38,11 @@ def declared_options(cls: type) -> dict[str, "attrs.Attribute[Any]"]:
     return attrs.fields_dict(attrs.resolve_types(cls)) if attrs.has(cls) else {}
 
 
+def summary_of(item: object) -> str:
+    """The first line of a docstring."""
+    return (item.__doc__ or "").strip().partition("\n")[0]
+
+
 def configure(cls: type[T], settings: Mapping[str, Any]) -> T:
     """An instance with these options, whose values may be text."""
     fields = declared_options(cls)

@@ -12,6 +12,7 @@ from geoloc_core.files.documents import plain
 from geoloc_core.interfaces.estimator import Estimator
 from geoloc_core.interfaces.scorer import Scorer
 from geoloc_core.methods import Method, make_estimator, settings_of
+from geoloc_core.options import summary_of
 from geoloc_core.problem import Problem
 from geoloc_core.registry import registry
 
@@ -74,11 +75,6 @@ def describe(scorers: Sequence[Scorer]) -> dict[str, dict[str, Any]]:
         scorer.name: {"unit": scorer.unit, "better": scorer.better, "meaning": summary_of(scorer)}
         for scorer in scorers
     }
-
-
-def summary_of(item: object) -> str:
-    """The first line of a docstring."""
-    return (item.__doc__ or "").strip().partition("\n")[0]
 
 
 def versions() -> dict[str, str]:

@@ -15,6 +15,7 @@ from geoloc_core.problem import Problem
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 
 class Example(NamedTuple):
@@ -64,6 +65,14 @@ class Comparison:
 
         figures = ("method", *self.scorers, "crlb", "errors", "skipped")
         return pd.DataFrame([r["point"] | {name: r[name] for name in figures} for r in self.results])
+
+    def plot(self) -> "Figure":
+        """Curves against the sweep; without a sweep, the error distributions."""
+        from matplotlib.figure import Figure
+
+        from geoloc_core.plots.scores import errors_figure, sweep_figure
+
+        return sweep_figure(self.results) or errors_figure(self.results) or Figure()
 
     def report(self) -> str:
         """A self-contained HTML page. One that was loaded from a file has no map."""

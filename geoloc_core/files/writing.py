@@ -27,6 +27,13 @@ def check_target(path: FilePath, suffixes: Iterable[str], inputs: Iterable[objec
     return target.suffix.lower()
 
 
+def make_folder(folder: FilePath) -> None:
+    try:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be made a folder ({error.strerror}).") from None
+
+
 def write_files(contents: Mapping[FilePath, str | bytes]) -> None:
     """Write every file beside its target first, and only then move them all into place."""
     drafts: dict[Path, Path] = {}

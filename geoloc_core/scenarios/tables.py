@@ -12,7 +12,7 @@ from geoloc_core import limits
 from geoloc_core.arrays import Array
 from geoloc_core.errors import InputError
 from geoloc_core.files.sources import FilePath
-from geoloc_core.files.writing import csv_text, write_files
+from geoloc_core.files.writing import csv_text, make_folder, write_files
 from geoloc_core.registry import registry
 from geoloc_core.scenarios.drawing import Draw, Simulator
 from geoloc_core.scenarios.loading import ScenarioSource, load_scenario
@@ -28,10 +28,7 @@ class Simulation:
 
     def save(self, folder: FilePath) -> None:
         """Write measurements.csv, sensors.csv and truth.csv."""
-        try:
-            Path(folder).mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"{folder}: cannot be made a folder ({error.strerror}).") from None
+        make_folder(folder)
         names = ("measurements", "sensors", "truth")
         write_files({Path(folder, f"{name}.csv"): csv_text(getattr(self, name)) for name in names})
 

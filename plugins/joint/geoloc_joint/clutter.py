@@ -9,8 +9,9 @@ from geoloc_core.numerics import Window, kernel
 _PRIOR_COUNT = 0.5
 # Each sensor's rate is drawn toward the array's as if by this many detections.
 _POOLING = 4.0
-_FIRST_SHARE = 0.25
+_HOPED_SHARE = 0.4
 _EM_STEPS = 4
+_EARLY_SIGMAS = 4.0
 _DOUBLE_SHARE = 2 / 3
 _ECHO_LIFETIMES = 8.0
 
@@ -36,7 +37,8 @@ class Clutter:
     """Learns the density at each row by expectation-maximisation.
 
     Each direct arrival may be repeated within its own noise, and trails echoes at exponentially
-    distributed delays. A row just behind an arrival is therefore poor evidence for a new event,
+    distributed delays: early ones a few sigmas behind, and late ones at a learned scale.
+    A row just behind an arrival is therefore poor evidence for a new event,
     as far as the window shows such rows to be common, and no further.
     """
 
@@ -53,9 +55,9 @@ class Clutter:
             self._order = np.lexsort((window.times, window.channel))
             self._sigmas = window.problem.sigmas[self._order, window.layout.clock]
 
-    def first_guess(self) -> Array:
-        """Low, so that the first events get a hearing. They must stand at the learned level."""
-        return np.log(self._background(np.full(len(self._volumes), _FIRST_SHARE)) / self._volumes)
+    def hopeful(self, direct: Array) -> Array:
+        """A low density, so that hidden events get a hearing. They must stand at the learned one."""
+        return np.log(self._background(~direct * _HOPED_SHARE) / self._volumes)
 
     def learn(self, direct: Array) -> Array:
         """The log density at each row, given which rows are direct arrivals."""
@@ -92,26 +94,26 @@ class Clutter:
     def _with_echoes(self, direct: Array, stray: Array, background: Array) -> Array:
         window, order, arrivals = self._window, self._order, direct.sum()
         times, channel, parents = window.times[order], window.channel[order], direct[order]
-        shortest, longest = 3 * np.nanmax(self._sigmas), self._duration / 8
+        shortest, longest = _EARLY_SIGMAS * np.nanmax(self._sigmas), self._duration / 8
         lifetime = max(min(window.crossing_times.max() / 10, longest), shortest)
-        repeats = echoes = stray.sum() / arrivals / 3
-        trails = np.empty((3, len(order)))
+        # For each arrival, the mean number of repeats, early echoes and late echoes.
+        rates = np.array([0.2, 0.1, 0.4]) * stray.sum() / arrivals
+        trails = np.empty((4, len(order)))
         for step in range(_EM_STEPS + 1):
             trails[:, order] = _trails(times, channel, parents, self._sigmas, lifetime) * self._duration
-            total = background + repeats * trails[0] + echoes * trails[1]
+            total = background + rates @ trails[:3]
             if step == _EM_STEPS:
                 break
-            repeated, echoed, delayed = trails @ (stray / total) * (repeats, echoes, echoes)
-            background = self._background(stray * background / total)
-            repeats, echoes = repeated / arrivals, echoed / arrivals
-            lifetime = max(min((delayed + lifetime) / (echoed + 1), longest), shortest)
+            *counts, delays = trails @ (stray / total) * rates[[0, 1, 2, 2]]
+            background, rates = self._background(stray * background / total), np.array(counts) / arrivals
+            lifetime = max(min((delays + lifetime) / (counts[2] + 1), longest), shortest)
         return total
 
 
 @kernel
 def _trails(times: Array, channel: Array, direct: Array, sigmas: Array, lifetime: float) -> Array:
-    """At each row: the density of repeats, of echoes, and of echoes times their delay."""
-    trails = np.zeros((3, len(times)))
+    """At each row: the density of repeats, early echoes, late echoes, and those times their delay."""
+    trails = np.zeros((4, len(times)))
     for parent in np.flatnonzero(direct):
         for step in (-1, 1):
             row = parent + step
@@ -125,8 +127,10 @@ def _trails(times: Array, channel: Array, direct: Array, sigmas: Array, lifetime
                     trails[0, row] += np.exp(-scaled * scaled / 2) / (sigmas[parent] * np.sqrt(2 * np.pi))
                 if delay > 0:
                     density = np.exp(-delay / lifetime) / lifetime
-                    trails[1, row] += density
-                    trails[2, row] += density * delay
+                    early = _EARLY_SIGMAS * sigmas[parent]
+                    trails[1, row] += np.exp(-delay / early) / early
+                    trails[2, row] += density
+                    trails[3, row] += density * delay
                 row += step
     return trails
 

@@ -17,11 +17,13 @@ from scipy.special import gammaln
 from geoloc_core import Array
 from geoloc_core.numerics import Fit, Window
 from geoloc_joint.clutter import Clutter, value_ranges
+from geoloc_joint.earshot import log_earshot_probability
 
 _LOG_TAU = float(np.log(2 * np.pi))
 _PD_GUESS, _PD_GUESS_WEIGHT = 0.8, 4.0
 # Even a sensor that never misses has a wild measurement now and then.
 _PD_CEILING = 0.995
+_SAME_PLACE = 0.2
 
 
 class Model:
@@ -33,39 +35,61 @@ class Model:
         self.ranges = value_ranges(window)
         self.clutter = Clutter(window, self.ranges, echoes)
         self._peak = -0.5 * np.nansum(_LOG_TAU + np.log(window.layout.variances), axis=1)
-        self.forget()
-
-    def forget(self) -> None:
-        """Go back to the hopeful guess that suits a window with no events yet."""
-        self._set_pd(0, 0)
-        self._set_worth(self.clutter.first_guess())
+        self.hope(np.empty((0, window.channels), dtype=int))
 
     def learn(self, members: Array) -> None:
+        """Fit Pd and the clutter to these events."""
+        self._set_pd((members >= 0).sum(), len(members))
+        self._set_worth(self.clutter.learn(self._direct(members)))
+
+    def hope(self, members: Array) -> None:
+        """For proposing: suppose that most of what these events leave belongs to hidden ones."""
+        self._set_pd((members >= 0).sum(), len(members))
+        self._set_worth(self.clutter.hopeful(self._direct(members)))
+
+    def _direct(self, members: Array) -> Array:
         direct = self.settled.copy()
         direct[members[members >= 0]] = True
-        self._set_pd((members >= 0).sum(), len(members))
-        self._set_worth(self.clutter.learn(direct))
+        return direct
 
     def existence(self, members: Array, fit: Fit) -> Array:
         """The part of each event's score that is not its rows' gains."""
         # Without the event its rows would raise the clutter rate too, which the gains leave out.
         rows, count = (members >= 0).sum(axis=1), self.clutter.count
         unlearned = rows * np.log(count) + gammaln(count) - gammaln(count + rows)
-        return self._prior_share(members, fit) + self.all_missed + unlearned
+        return self._prior_share(members, fit, ~np.eye(len(members), dtype=bool)) + self._misses(members, fit) + unlearned
 
     def evidence(self, members: Array, fit: Fit) -> float:
         """The log probability of all rows, after `learn`. It ranks whole explanations."""
-        rows = members[members >= 0]
+        rows, earlier = members[members >= 0], np.tri(len(members), k=-1, dtype=bool)
         detections = (np.log(self.pd) - self.miss + self._peak[rows]).sum() - fit.cost.sum() / 2
-        events = (self._prior_share(members, fit) + self.all_missed).sum()
+        events = (self._prior_share(members, fit, earlier) + self._misses(members, fit)).sum()
         return float(detections + events + self.clutter.log_likelihood)
 
-    def _prior_share(self, members: Array, fit: Fit) -> Array:
-        """The log of the prior probability within each event's error bars (Laplace's method)."""
+    def _misses(self, members: Array, fit: Fit) -> Array:
+        """The log probability of each event's hits and misses, less what its rows' gains hold."""
+        if self.window.problem.pd is not None:
+            return np.full(len(members), self.all_missed)
+        in_gains = (members >= 0).sum(axis=1) * (np.log(self.pd) - self.miss)
+        by_range = log_earshot_probability(self.window, members, fit.coordinates) - in_gains
+        return np.logaddexp(self.all_missed, by_range) - np.log(2)
+
+    def _prior_share(self, members: Array, fit: Fit, given: Array) -> Array:
+        """The log of the prior probability within each event's error bars (Laplace's method).
+
+        Emitters often sound again, so some of the prior lies where the events `given` are.
+        """
         problem, dims = self.window.problem, self.window.problem.dims
         log_prior, spreads = self.position_prior(fit.coordinates)
         information = fit.information[:, :dims, :dims] + np.eye(dims) / spreads[:, None, :dims] ** 2
         total = log_prior + (dims * _LOG_TAU - np.linalg.slogdet(information)[1]) / 2
+        if self.window.problem.clock is not None and given.any():
+            apart = fit.coordinates[:, :dims] - fit.coordinates[:, None, :dims]
+            squares = np.einsum("eoi,eoi->eo", apart @ information, apart)
+            overlap = np.exp(-np.where(given, np.minimum(squares / 4, 500), 500)).sum(axis=1) / 2 ** (dims / 2)
+            others = given.sum(axis=1)
+            again = np.log(_SAME_PLACE * overlap / np.maximum(others, 1))
+            total = np.logaddexp(total + np.log1p(-_SAME_PLACE) * (others > 0), again)
         for kind in np.flatnonzero(problem.free):
             weight = (problem.readings.weights[members, kind] * (members >= 0)).sum(axis=1)
             total -= np.log1p(weight * self.ranges[kind] ** 2 / (2 * np.pi)) / 2

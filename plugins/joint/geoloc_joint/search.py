@@ -3,7 +3,7 @@
 import numpy as np
 
 from geoloc_core import Array
-from geoloc_core.numerics import Fit, Window, descend, redundancy
+from geoloc_core.numerics import Fit, Window, cost_limit, descend, redundancy
 from geoloc_joint.assignment import Events, assign, bequests, held, misfits
 from geoloc_joint.growth import grow, pick_compatible
 from geoloc_joint.model import Model
@@ -14,9 +14,11 @@ _ALTERNATIONS = 6
 # The search ends when an event that is still hidden would have been missed this rarely.
 _OVERLOOKED = 0.002
 # The linearised score is rough, so candidates this far short of the price still get a fit.
-_BENEFIT_OF_DOUBT = 4.0
+_BENEFIT_OF_DOUBT = 5.0
 _FIRST_CANDIDATES, _MOST_CANDIDATES = 1500, 100_000
-_SWAPS = 2
+_MOST_SWAPS, _PATIENCE = 6, 2
+# A share of the median score, a chi-square tail probability, and half of (4 sigmas)².
+_WEAK, _LOOSE, _NEAR = 0.6, 0.02, 8.0
 
 
 class Search:
@@ -32,10 +34,14 @@ class Search:
     def run(self, effort: float, rng: np.random.Generator) -> Events:
         members = np.empty((0, self.window.channels), dtype=np.int64)
         events = self._settle(members, self._fit(members, np.empty((0, 3))))
-        self.model.forget()
         events = self._add_events(events, effort, rng)
-        for _ in range(_SWAPS):
-            events = self._swap_weakest(events, effort, rng)
+        failures = 0
+        for _ in range(_MOST_SWAPS):
+            swapped = self._swap_doubtful(events, effort, rng)
+            failures = failures + 1 if swapped is events else 0
+            if swapped is None or failures >= _PATIENCE:
+                break
+            events = swapped
         return events
 
     def _add_events(self, events: Events, effort: float, rng: np.random.Generator) -> Events:
@@ -53,17 +59,29 @@ class Search:
             sets = int(np.clip(4 * tries if exhaustive else tries, 2, needed - fruitless + 1))
         return events
 
-    def _swap_weakest(self, events: Events, effort: float, rng: np.random.Generator) -> Events:
-        """Free the rows of doubtful events and search them again. A ghost hides those it robs."""
-        scores = events.scores
-        if not len(scores):
-            return events
-        doubtful = scores < max(np.median(scores) / 2, max(self.price, 0) + 10)
-        if not doubtful.any():
-            return events
+    def _swap_doubtful(self, events: Events, effort: float, rng: np.random.Generator) -> Events | None:
+        """Free the rows of doubtful events and search them again; None if there are none.
+
+        A ghost hides the events that it robs, and adding alone would never find them.
+        """
+        doubtful = self._doubtful(events)
+        if len(doubtful) and not doubtful.any():
+            return None
         kept = events.take(~doubtful)
         sets = int(effort * self._tries_needed() / 2) + 1
-        return self._try(events, kept, self._newcomers(kept, sets, rng, shake=2.0)[0])
+        return self._try(events, kept, self._newcomers(kept, sets, rng, shake=1.0)[0])
+
+    def _doubtful(self, events: Events) -> Array:
+        """Events that score low, fit loosely, or could take a good part of another's rows."""
+        members, fit, scores, _ = events
+        if not len(scores):
+            return np.empty(0, dtype=bool)
+        weak = scores < max(_WEAK * np.median(scores), max(self.price, 0) + 10)
+        loose = fit.cost > cost_limit(redundancy(self.window.problem, members)[1], _LOOSE)
+        fits = (misfits(self.window, fit) < _NEAR)[:, members] & (members >= 0)
+        tangled = 3 * fits.sum(axis=2) > (members >= 0).sum(axis=1)
+        np.fill_diagonal(tangled, False)
+        return weak | loose | tangled.any(axis=0) | tangled.any(axis=1)
 
     def _tries_needed(self) -> float:
         """A try finds an event if all its sensors heard it, and then about half the time."""
@@ -77,6 +95,7 @@ class Search:
     ) -> tuple[tuple[Array, Array], float, bool]:
         """Compatible candidates that look worth adding. They pay for any row that they take over."""
         window, model = self.window, self.model
+        model.hope(events.members)
         worth, available = model.worth.copy(), ~model.settled
         if len(events.members):
             taken = events.members >= 0
@@ -100,13 +119,7 @@ class Search:
         fresh = self._fit(members, points)
         fit = Fit(*(np.concatenate(pair) for pair in zip(kept.fit, fresh, strict=True)))
         trial = self._settle(np.concatenate([kept.members, members]), fit)
-        if self._total(trial) > self._total(current) + 0.5:
-            return trial
-        if len(current.members):
-            self.model.learn(current.members)
-        else:
-            self.model.forget()
-        return current
+        return trial if self._total(trial) > self._total(current) + 0.5 else current
 
     def _total(self, events: Events) -> float:
         """The log posterior, with Pd and the clutter at their best for these events."""

@@ -1,0 +1,45 @@
+"""The `geoloc` command. Each command imports what it needs when it runs, so `--help` is quick."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from geoloc_core import __version__
+from geoloc_core.cli import comparing, listing, locating, preparing
+from geoloc_core.errors import InputError
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+for command in (
+    *(locating.locate, comparing.compare, comparing.simulate, comparing.score),
+    *(preparing.correlate, preparing.calibrate, preparing.coverage, listing.plugins),
+):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"geoloc {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Find where signals came from, using what passive sensors heard."""
+
+
+def main() -> None:
+    # The matrices are tiny, so BLAS threads would only fight with --workers.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app(prog_name="geoloc")
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,55 @@
+"""The look that all pictures share."""
+
+import io
+import warnings
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6b6b6b")
+INK, FAINT = "#22272e", "#d9dee4"
+STATUS_COLOURS = {"ok": PALETTE[0], "ambiguous": PALETTE[4], "poor_fit": PALETTE[1]}
+
+
+def colour(index: int) -> str:
+    return PALETTE[index % len(PALETTE)]
+
+
+def new_figure(width: float, height: float, rows: int = 1, columns: int = 1, **layout: Any) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(width, height), layout="constrained")
+    panels = list(figure.subplots(rows, columns, squeeze=False, **layout).ravel())
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.spines[["left", "bottom"]].set_color("#9aa3ad")
+        axes.tick_params(color="#9aa3ad", labelcolor=INK, labelsize=9)
+        axes.grid(color=FAINT, linewidth=0.5)
+        axes.set_axisbelow(True)
+    return figure, panels
+
+
+def literal(text: object) -> str:
+    """A user's text, which matplotlib must neither typeset as maths nor hide for its underscore."""
+    return "\u200b"[: str(text).startswith("_")] + str(text).replace("$", r"\$")
+
+
+def legend_below(figure: Figure, columns: int = 6) -> None:
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    if entries:
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False, fontsize=9)
+
+
+def picture_bytes(figure: Figure, extension: str = ".png") -> bytes:
+    """The same figure always gives the same bytes: no date is written."""
+    import matplotlib
+
+    undated = {".svg": {"Date": None}, ".pdf": {"CreationDate": None}}.get(extension)
+    buffer = io.BytesIO()
+    with warnings.catch_warnings(), matplotlib.rc_context({"svg.hashsalt": "geoloc"}):
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(buffer, format=extension[1:], dpi=140, metadata=undated)
+    return buffer.getvalue()

@@ -1,0 +1,31 @@
+"""Band-limited interpolation at arbitrary instants."""
+
+import numpy as np
+
+from geoloc_core.arrays import Array
+from geoloc_core.numerics.compiling import kernel
+
+HALF_TAPS = 24
+_PHASES = 4096
+
+
+def resample(samples: Array, positions: Array, cutoff: float = 1.0) -> Array:
+    """The signal at fractional sample `positions`, keeping `cutoff` of its band. Zero outside."""
+    half = int(np.ceil(HALF_TAPS / cutoff))
+    offsets = np.arange(1 - half, half + 1) - np.arange(_PHASES + 1)[:, None] / _PHASES
+    taps = cutoff * np.sinc(cutoff * offsets) * np.cos(np.pi * offsets / (2 * half)) ** 2
+    return _interpolate(np.asarray(samples, np.complex64), positions, taps.astype(np.float32))
+
+
+@kernel
+def _interpolate(samples: Array, positions: Array, taps: Array) -> Array:
+    result, width = np.zeros(len(positions), np.complex64), taps.shape[1]
+    for index, position in enumerate(positions):
+        whole = int(np.floor(position))
+        phase, first = int((position - whole) * _PHASES + 0.5), whole + 1 - width // 2
+        real = imaginary = 0.0
+        for tap in range(max(0, -first), min(width, len(samples) - first)):
+            real += samples[first + tap].real * taps[phase, tap]
+            imaginary += samples[first + tap].imag * taps[phase, tap]
+        result[index] = complex(real, imaginary)
+    return result
