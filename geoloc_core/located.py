@@ -1,6 +1,7 @@
 """What `locate` returns: fixes and assignments in the user's own names, units and time scale."""
 
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -128,7 +129,7 @@ class Located:
         """A self-contained HTML page."""
         from geoloc_core.reports.pages import recording_page
 
-        return recording_page(self, self._recording.detections.table.source)
+        return recording_page(self, Path(self._recording.detections.table.source).name)
 
     @property
     def _times(self) -> Instants:

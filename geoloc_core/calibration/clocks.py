@@ -11,8 +11,8 @@ from geoloc_core.arrays import Array
 from geoloc_core.calibration.model import Clock
 from geoloc_core.errors import InputError
 
-_MOST_SEGMENTS = 150
-_PINGS_IN_A_SEGMENT = 4
+_MOST_SEGMENTS = 100
+_PINGS_IN_A_SEGMENT = 6
 _STIFFNESSES = 10.0 ** np.arange(-2, 8)
 _CAUCHY = 2.385
 MAD_TO_SIGMA = 1.4826
@@ -62,7 +62,8 @@ def fit_clocks(
         _, weights = problem.robust(stiffness, weights)
         stiffness = min(_STIFFNESSES, key=lambda value: problem.cross_validation(value, weights))
     solution, weights = problem.robust(stiffness, weights)
-    if free_speed and not problem.last_variance(stiffness, weights) < (0.02 * travel.max()) ** 2:
+    factors = problem.solve(stiffness, weights)[1]
+    if free_speed and not problem.last_variance(factors) < (0.02 * travel.max()) ** 2:
         raise InputError(
             "The beacons cannot tell the speed from the clock offsets. "
             "That takes two or more beacons well apart; or leave out --estimate-speed."
@@ -76,7 +77,7 @@ def fit_clocks(
         errors = 0 * stations if index == reference else basis(stations) @ solution[place : place + size]
         clocks[int(index)] = Clock(readings=tuple(stations.tolist()), errors=tuple(errors.tolist()))
     # The splines absorb a share of the noise, which the residuals must get back to be honest.
-    absorbed = (problem.freedom(stiffness, weights) - len(first)) / max(weights.sum() - len(first), 1)
+    absorbed = (problem.freedom(factors, weights) - len(first)) / max(weights.sum() - len(first), 1)
     residuals = problem.residuals(solution) / np.sqrt(max(1 - absorbed, 0.1))
     return ClockFit(clocks, residuals, 1 + solution[-1] / travel.max())
 
@@ -99,28 +100,29 @@ class _Regression:
 
     def robust(self, stiffness: float, weights: Array) -> tuple[Array, Array]:
         for _ in range(8):
-            solution = self._solve(stiffness, weights)[0]
+            solution = self.solve(stiffness, weights)[0]
             scaled = self.residuals(solution) * np.sqrt(self.precisions)
             scale = max(MAD_TO_SIGMA * np.median(np.abs(scaled)), self.unit / 2)
             weights = 1 / (1 + (scaled / (_CAUCHY * scale)) ** 4)
         return solution, weights
 
     def cross_validation(self, stiffness: float, weights: Array) -> float:
-        squares = self.residuals(self._solve(stiffness, weights)[0]) ** 2 * self.precisions
-        spare = weights.sum() - 1.2 * self.freedom(stiffness, weights)  # Plain GCV undersmooths.
+        solution, factors = self.solve(stiffness, weights)
+        squares = self.residuals(solution) ** 2 * self.precisions
+        spare = weights.sum() - 1.2 * self.freedom(factors, weights)  # Plain GCV undersmooths.
         return weights @ squares / spare**2 if spare > 1 else 1e300 / stiffness
 
-    def freedom(self, stiffness: float, weights: Array) -> float:
+    def freedom(self, factors: SuperLU, weights: Array) -> float:
         """The effective number of parameters: the hat matrix's trace, from random probes."""
         probes = np.random.default_rng(0).choice([-1.0, 1.0], (len(weights), 32))
         pulled = self.design.T @ (probes * np.sqrt(weights * self.precisions)[:, None])
-        return float((pulled * self._solve(stiffness, weights)[1].solve(pulled)).sum(axis=0).mean())
+        return float((pulled * factors.solve(pulled)).sum(axis=0).mean())
 
-    def last_variance(self, stiffness: float, weights: Array) -> float:
+    def last_variance(self, factors: SuperLU) -> float:
         last = np.arange(self.design.shape[1]) == self.design.shape[1] - 1
-        return self._solve(stiffness, weights)[1].solve(last * 1.0)[-1] * self.unit**2
+        return factors.solve(last * 1.0)[-1] * self.unit**2
 
-    def _solve(self, stiffness: float, weights: Array) -> tuple[Array, SuperLU]:
+    def solve(self, stiffness: float, weights: Array) -> tuple[Array, SuperLU]:
         weighted = self.design.T * (weights * self.precisions)
         penalty = stiffness * self._bending
         # The ridge only steadies the steps. Repeating them removes its bias and the rounding error.

@@ -34,7 +34,7 @@ def map_figure(problem: Problem, fixes: Fixes, names: Array | None = None, truth
         typical = np.argsort(major)[len(fixes) // 2]
         close, centre = _Chart(panels[1], problem), problem.frame.coordinates(fixes.position[typical])
         close.frame_around(centre + 2.2 * max(major[typical], 1e-6) * np.array([[-1, -1, 0], [1, 1, 0]]))
-        close.draw(fixes, truth, None, np.array([typical]))
+        close.draw(fixes.take(np.array([typical])), truth, None, np.array([0]))
         panels[1].set_title("A typical fix, with its 95% ellipse", loc="left")
     legend_below(figure, 7)
     return figure
