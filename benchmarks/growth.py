@@ -39,14 +39,16 @@ def incremental_memory() -> Iterator[Row]:
 def with_crowding() -> Iterator[Row]:
     for what, methods, cases in (
         ("sensors", ("ml", "tala", "joint", "assocfree-mlat"), ((20, 5), (200, 5))),
-        ("simultaneous emitters", ("tala", "joint", "assocfree-mlat:max_count=100"), ((20, 10), (20, 100))),
+        ("simultaneous emitters", ("joint", "assocfree-mlat:max_count=100"), ((20, 10), (20, 100))),
+        # At 100, tala's candidates pass their limit, and it refuses.
+        ("simultaneous emitters", ("tala",), ((20, 10), (20, 60))),
     ):
         for method in methods:
             few, many = (_crowd(*case, labelled=method == "ml") for case in cases)
             locate = make_estimator(method).locate
             small, (large, fixes) = timed(partial(locate, few.problem))[0], timed(partial(locate, many.problem), 1)
-            power = math.log10(large / small)
             sizes = [case[what != "sensors"] for case in cases]
+            power = math.log(large / small, sizes[1] / sizes[0])
             yield (
                 *(f"`{method.partition(':')[0]}`, {sizes[1]} {what}; against {sizes[0]}", duration(large), duration(small)),
                 *(f"power {power:.1f}", "≤ 2" + ", **missed**" * (power > 2)),

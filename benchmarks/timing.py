@@ -24,13 +24,13 @@ def timed(work: Callable[[], T], repeats: int = 3) -> tuple[float, T]:
 
 def faster(work: str, ours: float, baseline: float, target: float, accuracy: str = "") -> Row:
     ratio = baseline / ours
-    verdict = f"≥ {target:g}×" + ", **missed**" * (ratio < target)
+    verdict = f"≥ {target:g}×" + ", **missed**" * bool(ratio < target)
     return work, duration(ours), duration(baseline), f"{ratio:.1f}× faster", verdict, accuracy
 
 
 def within(work: str, ours: float, baseline: float, target: float, accuracy: str = "") -> Row:
     ratio = ours / baseline
-    verdict = f"≤ {target:g}×" + ", **missed**" * (ratio > target)
+    verdict = f"≤ {target:g}×" + ", **missed**" * bool(ratio > target)
     return work, duration(ours), duration(baseline), f"{ratio:.2f}× the time", verdict, accuracy
 
 

@@ -15,7 +15,7 @@ from benchmarks.draws import draws, fix_times, found_and_false
 from benchmarks.timing import Row, faster, rmse, timed, within
 from geoloc_assocfree_mlat.outer import Objective
 from geoloc_assocfree_mlat.starts import blind_starts as draw_starts
-from geoloc_core import Array, Estimator, Fixes, compare, load_scenario
+from geoloc_core import Array, compare, load_scenario
 from geoloc_core.methods import make_estimator
 from geoloc_core.numerics import Window
 from geoloc_core.scenarios.drawing import Draw
@@ -27,10 +27,12 @@ _WINDOWS = 100
 def hernandez_windows() -> Iterator[Row]:
     for name in ("hernandez-1", "hernandez-2", "hernandez-3"):
         runs, options = draws(name, _WINDOWS), load_scenario(name).options
-        theirs, fits = timed(partial(_told_the_association, runs))
-        rival = rmse(fits, np.concatenate([draw.positions for draw in runs]))
+        rival = rmse(_told_the_association(runs), np.concatenate([draw.positions for draw in runs]))
         for method, target in (("tala", 3), ("joint", 5)):
-            ours, _ = timed(partial(_locate_each, make_estimator(method, options.get(method)), runs))
+            locate = make_estimator(method, options.get(method)).locate
+            # Taking turns, window by window, lets a busy machine slow both sides alike.
+            turns = [(timed(partial(locate, d.problem))[0], timed(partial(_told_the_association, [d]))[0]) for d in runs]
+            ours, theirs = np.sum(turns, axis=0)
             result = compare(name, [method], runs=_WINDOWS, seed=1).results[0]
             accuracy = f"{result['detection_rate']:.1%} found, RMSE {result['rmse']:.0f} m; baseline {rival:.0f} m"
             work = f"`{method}`, a window of `{name}`; against `least_squares` told the association"
@@ -68,10 +70,6 @@ def blind_starts() -> Iterator[Row]:
     hits = [np.mean(np.array(costs) < found.cost.min() + 0.01) for costs in (found.cost, fits)]
     accuracy = "{:.0%} of starts reach the optimum; baseline {:.0%}".format(*hits)
     yield faster("`assocfree-mlat`, 500 starts on `frisch`; against `least_squares`", ours, theirs, 30, accuracy)
-
-
-def _locate_each(estimator: Estimator, runs: list[Draw]) -> list[Fixes]:
-    return [estimator.locate(draw.problem) for draw in runs]
 
 
 def _told_the_association(runs: list[Draw]) -> Array:

@@ -36,23 +36,24 @@ class Bearing(Measurement):
 
         Lines are held by their normals, so no direction is special, as ±90° is for tangents.
         """
-        measured = ~np.isnan(values)
-        along = np.nan_to_num(sites.from_local(np.sin(values), np.cos(values), 0 * values))
-        east, north = along[..., 0], along[..., 1]
-        anchor = sites.position[:, :1]
-        x, y, _ = np.moveaxis(sites.position - anchor, -1, 0)
+        # Rows come first here: NumPy is slow to sum along a short last axis.
+        measured = ~np.isnan(values.T)
+        angles = np.where(measured, values.T, 0).T
+        along = sites.from_local(np.sin(angles), np.cos(angles), np.zeros_like(angles))
+        east, north = (np.multiply(along[..., axis].T, measured, order="C") for axis in (0, 1))
+        anchor = sites.position[:, 0]
+        x, y = (np.subtract(sites.position[..., axis].T, anchor[:, axis], order="C") for axis in (0, 1))
         across = north * x - east * y
-        nn, ne, ee = (north * north).sum(1), (north * east).sum(1), (east * east).sum(1)
-        by_north, by_east = (north * across).sum(1), (east * across).sum(1)
+        nn, ne, ee = (north * north).sum(0), (north * east).sum(0), (east * east).sum(0)
+        by_north, by_east = (north * across).sum(0), (east * across).sum(0)
         determinant = nn * ee - ne * ne
         determinant[determinant < 1e-14] = np.nan
         px = (ee * by_north - ne * by_east) / determinant
         py = (ne * by_north - nn * by_east) / determinant
-        ahead = (px[:, None] - x) * east + (py[:, None] - y) * north > 0
-        points = anchor[:, 0] + np.stack([px, py, np.zeros_like(px)], axis=-1)
-        if level is not None:
-            points[:, 2] = level
-        points[2 * ahead.sum(1) <= measured.sum(1)] = np.nan
+        ahead = (px - x) * east + (py - y) * north > 0
+        height = anchor[:, 2] if level is None else level
+        points = np.stack([anchor[:, 0] + px, anchor[:, 1] + py, height], axis=-1)
+        points[2 * ahead.sum(0) <= measured.sum(0)] = np.nan
         return points[:, None]
 
 

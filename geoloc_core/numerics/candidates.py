@@ -32,21 +32,19 @@ def has_closed_form(window: Window, kind: int) -> bool:
 
 def complete(window: Window, chosen: list[int], spare: list[int]) -> list[int] | None:
     """Add spare channels, in order, until every offset is seen and no unknown is left over."""
-    free, measures = window.layout.free, window.measures
+    free, reported = window.problem.free, window.reported
     chosen, spare = list(chosen), [channel for channel in spare if channel not in chosen]
-    seen = measures[chosen].sum(axis=0)
-    for kind in np.flatnonzero(free):
-        extra = next((c for c in spare if measures[c, kind]), None) if not seen[kind] else None
-        if extra is not None:
-            chosen.append(extra)
-            spare.remove(extra)
-            seen = seen + measures[extra]
-    while seen.sum() < window.problem.dims + (free & (seen > 0)).sum():
+    for kind, unknown in enumerate(free):
+        if unknown and not any(kind in reported[channel] for channel in chosen):
+            extra = next((channel for channel in spare if kind in reported[channel]), None)
+            chosen += [] if extra is None else [spare.pop(spare.index(extra))]
+    while True:
+        seen = [kind for channel in chosen for kind in reported[channel]]
+        if len(seen) >= window.problem.dims + sum(free[kind] for kind in set(seen)):
+            return chosen
         if not spare:
             return None
         chosen.append(spare.pop(0))
-        seen = seen + measures[chosen[-1]]
-    return chosen
 
 
 def combine_rows(

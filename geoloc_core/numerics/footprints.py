@@ -25,7 +25,7 @@ class Footprint(NamedTuple):
     """The box to search in: the region, or else as far as `FARTHEST`."""
 
     def take(self, chosen: Array) -> "Footprint":
-        return Footprint(*(part[chosen] for part in self))
+        return Footprint(*(part.take(chosen, axis=0) for part in self))
 
 
 def footprint(problem: Problem, members: Array) -> Footprint:

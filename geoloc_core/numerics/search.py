@@ -71,8 +71,11 @@ def starts_from(problem: Problem, index: int, members: Array, area: Footprint) -
     """What the type in one column offers, if it has a closed form."""
     kind, frame = problem.measurements[index], problem.frame
     level = frame.cartesian(area.centre)[:, 2] if problem.dims == 2 else None
-    values = np.where(members >= 0, problem.values[:, index][members], np.nan)
-    sites = problem.sites.take(np.where(members >= 0, members, members.max(axis=1)[:, None]))
+    values = problem.values[:, index][members]
+    if (empty := members < 0).any():
+        values[empty] = np.nan
+        members = np.where(empty, members.max(axis=1, keepdims=True), members)
+    sites = problem.sites.take(members)
     with np.errstate(all="ignore"):
         points = kind.starts(values, sites, level)
     if points is None:
@@ -124,7 +127,7 @@ def _descend_from(
         events = several[owner]
         inside = np.clip(starts[events, slot], area.lower[events], area.upper[events])
         cost[owner, slot] = evaluate(problem, members[events], inside).cost
-        usable[several] &= cost <= 100 * (cost.min(axis=1, keepdims=True) + members.shape[1] + 10)
+        usable[several] &= cost <= 100 * (cost.min(axis=1, keepdims=True) + 20)
     owner, slot = np.nonzero(usable)
     fit = descend(problem, members[owner], starts[owner, slot], area=area.take(owner))
     return best_two(fit, owner, len(members))

@@ -127,6 +127,11 @@ class Window:
         return max(problem.listed_sensors - len({*problem.sensor, *problem.reference} - {-1}), 0)
 
     @cached_property
+    def reported(self) -> list[list[int]]:
+        """`measures` as the columns of each channel."""
+        return [np.flatnonzero(row).tolist() for row in self.measures]
+
+    @cached_property
     def homes(self) -> Array:
         """Each channel's place, in search coordinates."""
         return self.problem.coordinates[self.channel_rows[:-1]]

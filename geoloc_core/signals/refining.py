@@ -15,6 +15,8 @@ from geoloc_core.arrays import Array
 _HIGHEST_COHERENCE = 1 - 1e-6
 # A Hann window spreads each frequency over about this many bins.
 _HANN_BINS = 1.94
+# Radians. Only phases that are this well known can show a bend.
+_CLEAR_PHASE = 0.05
 
 
 class Spectra(NamedTuple):
@@ -119,9 +121,10 @@ def _sigmas(
     bandwidth = share @ offsets**2
 
     phases = np.angle(aligned * (aligned @ weights).conj())
-    expected = share @ noise / _HANN_BINS
-    tolerance = 1 + 5 * np.sqrt(2 * _HANN_BINS * ((share * noise) ** 2).sum()) / (share @ noise)
-    bend = max(share @ phases**2 - 2 * tolerance * expected, 0)
+    clear = share * (noise < _CLEAR_PHASE**2)
+    expected = clear @ noise / _HANN_BINS
+    margin = 5 * np.sqrt(2 * ((clear * noise) ** 2).sum() / _HANN_BINS)
+    bend = max(clear @ phases**2 - 2 * (expected + margin), 0)
     delay_variance = (share * offsets) ** 2 @ noise / bandwidth**2 + bend / bandwidth
 
     envelope = np.real(series * np.exp(-1j * np.angle(series.sum())))

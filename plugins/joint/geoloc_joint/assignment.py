@@ -31,20 +31,21 @@ def misfits(window: Window, fit: Fit) -> Array:
 def assign(window: Window, gains: Array) -> Array:
     """The members that give the greatest total gain, where no row is used twice."""
     members, contested = _favourites(gains, window.channel_rows)
-    for channel in np.flatnonzero(contested):
-        from scipy.optimize import linear_sum_assignment
+    if not contested.any():
+        return members
+    from scipy.optimize import linear_sum_assignment
 
-        start, stop = window.channel_rows[channel : channel + 2]
-        worthwhile = np.maximum(gains[:, start:stop], 0)
-        events, rows = linear_sum_assignment(worthwhile, maximize=True)
+    losses, edges = -np.maximum(gains, 0), window.channel_rows.tolist()
+    for channel in np.flatnonzero(contested).tolist():
+        events, rows = linear_sum_assignment(losses[:, edges[channel] : edges[channel + 1]])
         members[:, channel] = -1
-        members[events, channel] = np.where(worthwhile[events, rows] > 0, rows + start, -1)
-    return members
+        members[events, channel] = rows + edges[channel]
+    return np.where(held(gains, members) > 0, members, -1)
 
 
 def held(gains: Array, members: Array) -> Array:
     """What each event gains at each channel."""
-    return np.where(members >= 0, np.take_along_axis(gains, members, axis=1), 0)
+    return np.where(members >= 0, gains[np.arange(len(gains))[:, None], members], 0)
 
 
 @kernel

@@ -10,7 +10,7 @@ _PRIOR_COUNT = 0.5
 # Each sensor's rate is drawn toward the array's as if by this many detections.
 _POOLING = 4.0
 _HOPED_SHARE = 0.4
-_EM_STEPS = 4
+_EM_STEPS = 3
 _EARLY_SIGMAS = 4.0
 _DOUBLE_SHARE = 2 / 3
 _ECHO_LIFETIMES = 8.0

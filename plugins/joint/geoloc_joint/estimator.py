@@ -23,7 +23,7 @@ class Joint(Estimator):
     abilities = Abilities(unlabelled=True, clutter=True, uses=("region", "pd", "count"), priority=20)
 
     false_rate: float = option(
-        0.02, "The most false events to expect from clutter, in a window or block.", above=0
+        0.05, "The most false events to expect from clutter, in a window or block.", above=0
     )
     echoes: bool = option(True, "Expect repeats and echoes after each arrival, and learn how many.")
     effort: float = option(1.0, "Scales how long to search for events not yet found.", above=0)

@@ -52,19 +52,18 @@ class Model:
         direct[members[members >= 0]] = True
         return direct
 
-    def existence(self, members: Array, fit: Fit) -> Array:
-        """The part of each event's score that is not its rows' gains."""
+    def weigh(self, members: Array, fit: Fit) -> tuple[Array, float]:
+        """The part of each event's score that is not its rows' gains; and the log probability of
+        all rows, which ranks whole explanations. Both are for use after `learn`.
+        """
+        given_others, given_earlier = self._position_shares(fit)
+        common = self._misses(members, fit) + self._offset_shares(members)
         # Without the event its rows would raise the clutter rate too, which the gains leave out.
         rows, count = (members >= 0).sum(axis=1), self.clutter.count
         unlearned = rows * np.log(count) + gammaln(count) - gammaln(count + rows)
-        return self._prior_share(members, fit, ~np.eye(len(members), dtype=bool)) + self._misses(members, fit) + unlearned
-
-    def evidence(self, members: Array, fit: Fit) -> float:
-        """The log probability of all rows, after `learn`. It ranks whole explanations."""
-        rows, earlier = members[members >= 0], np.tri(len(members), k=-1, dtype=bool)
-        detections = (np.log(self.pd) - self.miss + self._peak[rows]).sum() - fit.cost.sum() / 2
-        events = (self._prior_share(members, fit, earlier) + self._misses(members, fit)).sum()
-        return float(detections + events + self.clutter.log_likelihood)
+        peaks = np.log(self.pd) - self.miss + self._peak[members[members >= 0]]
+        evidence = peaks.sum() + (common + given_earlier - fit.cost / 2).sum()
+        return common + given_others + unlearned, float(evidence + self.clutter.log_likelihood)
 
     def _misses(self, members: Array, fit: Fit) -> Array:
         """The log probability of each event's hits and misses, less what its rows' gains hold."""
@@ -74,22 +73,28 @@ class Model:
         by_range = log_earshot_probability(self.window, members, fit.coordinates) - in_gains
         return np.logaddexp(self.all_missed, by_range) - np.log(2)
 
-    def _prior_share(self, members: Array, fit: Fit, given: Array) -> Array:
+    def _position_shares(self, fit: Fit) -> Array:
         """The log of the prior probability within each event's error bars (Laplace's method).
 
-        Emitters often sound again, so some of the prior lies where the events `given` are.
+        Emitters often sound again, so some of the prior lies where other events are. The result's
+        first row is given all others, and its second given those before, as a chain rule needs.
         """
-        problem, dims = self.window.problem, self.window.problem.dims
+        dims, count = self.window.problem.dims, len(fit.cost)
         log_prior, spreads = self.position_prior(fit.coordinates)
         information = fit.information[:, :dims, :dims] + np.eye(dims) / spreads[:, None, :dims] ** 2
-        total = log_prior + (dims * _LOG_TAU - np.linalg.slogdet(information)[1]) / 2
-        if self.window.problem.clock is not None and given.any():
-            apart = fit.coordinates[:, :dims] - fit.coordinates[:, None, :dims]
-            squares = np.einsum("eoi,eoi->eo", apart @ information, apart)
-            overlap = np.exp(-np.where(given, np.minimum(squares / 4, 500), 500)).sum(axis=1) / 2 ** (dims / 2)
-            others = given.sum(axis=1)
-            again = np.log(_SAME_PLACE * overlap / np.maximum(others, 1))
-            total = np.logaddexp(total + np.log1p(-_SAME_PLACE) * (others > 0), again)
+        anywhere = log_prior + (dims * _LOG_TAU - np.linalg.slogdet(information)[1]) / 2
+        if self.window.problem.clock is None or count < 2:
+            return np.array([anywhere, anywhere])
+        apart = fit.coordinates[:, :dims] - fit.coordinates[:, None, :dims]
+        squares = np.einsum("eoi,eoi->eo", apart @ information, apart)
+        overlap = np.exp(-np.minimum(squares / 4, 500)) / 2 ** (dims / 2)
+        given = np.array([~np.eye(count, dtype=bool), np.tri(count, k=-1, dtype=bool)])
+        others = given.sum(axis=2)
+        again = np.log(_SAME_PLACE * (overlap * given).sum(axis=2) / np.maximum(others, 1) + 1e-300)
+        return np.logaddexp(anywhere + np.log1p(-_SAME_PLACE) * (others > 0), again)
+
+    def _offset_shares(self, members: Array) -> Array:
+        problem, total = self.window.problem, np.zeros(len(members))
         for kind in np.flatnonzero(problem.free):
             weight = (problem.readings.weights[members, kind] * (members >= 0)).sum(axis=1)
             total -= np.log1p(weight * self.ranges[kind] ** 2 / (2 * np.pi)) / 2

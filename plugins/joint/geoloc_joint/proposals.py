@@ -67,10 +67,10 @@ class Proposer:
         first = (np.where(leading, weights, -np.inf) + rng.gumbel(size=(sets, len(live)))).argmax(axis=1)
         keys = weights + self._nearness[live[first]][:, live] + rng.gumbel(size=(sets, len(live)))
         keys[np.arange(sets), first] = np.inf
-        orders = np.argsort(-keys, axis=1)
+        leaders = set(live[leading].tolist())
         chosen = {}
-        for order in orders:
-            channels = complete(window, live[order[leading[order]][:size]].tolist(), live[order].tolist())
+        for order in live[np.argsort(-keys, axis=1)].tolist():
+            channels = complete(window, [channel for channel in order if channel in leaders][:size], order)
             if channels:
                 chosen[frozenset(channels)] = channels
         return list(chosen.values())

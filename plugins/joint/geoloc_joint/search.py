@@ -3,7 +3,7 @@
 import numpy as np
 
 from geoloc_core import Array
-from geoloc_core.numerics import Fit, Window, cost_limit, descend, redundancy
+from geoloc_core.numerics import Fit, Window, cost_limit, descend, evaluate, redundancy
 from geoloc_joint.assignment import Events, assign, bequests, held, misfits
 from geoloc_joint.growth import grow, pick_compatible
 from geoloc_joint.model import Model
@@ -15,10 +15,11 @@ _ALTERNATIONS = 6
 _OVERLOOKED = 0.002
 # The linearised score is rough, so candidates this far short of the price still get a fit.
 _BENEFIT_OF_DOUBT = 5.0
-_FIRST_CANDIDATES, _MOST_CANDIDATES = 1500, 100_000
-_MOST_SWAPS, _PATIENCE = 6, 2
-# A share of the median score, a chi-square tail probability, and half of (4 sigmas)².
-_WEAK, _LOOSE, _NEAR = 0.6, 0.02, 8.0
+_FIRST_CANDIDATES, _MOST_CANDIDATES = 3000, 100_000
+_MOST_SWAPS, _PATIENCE = 4, 2
+_NOTICEABLE = 0.5
+# A share of the median score, a chi-square tail probability, and half of (10 sigmas)².
+_WEAK, _LOOSE, _NEAR = 0.45, 0.02, 50.0
 
 
 class Search:
@@ -33,15 +34,19 @@ class Search:
 
     def run(self, effort: float, rng: np.random.Generator) -> Events:
         members = np.empty((0, self.window.channels), dtype=np.int64)
-        events = self._settle(members, self._fit(members, np.empty((0, 3))))
+        nowhere = evaluate(self.window.problem, members, np.empty((0, 3)))
+        self.model.learn(members)
+        events = Events(members, nowhere, np.empty(0), self.model.clutter.log_likelihood)
         events = self._add_events(events, effort, rng)
-        failures = 0
+        setbacks = 0
         for _ in range(_MOST_SWAPS):
-            swapped = self._swap_doubtful(events, effort, rng)
-            failures = failures + 1 if swapped is events else 0
-            if swapped is None or failures >= _PATIENCE:
+            if (trial := self._swap_doubtful(events, effort, rng)) is None:
                 break
-            events = swapped
+            change = self._total(trial) - self._total(events)
+            events = trial if change > _NOTICEABLE else events
+            # Coming back to the same explanation from a fresh start is the sign to stop.
+            if abs(change) <= _NOTICEABLE or (change < 0 and (setbacks := setbacks + 1) >= _PATIENCE):
+                break
         return events
 
     def _add_events(self, events: Events, effort: float, rng: np.random.Generator) -> Events:
@@ -49,9 +54,10 @@ class Search:
         fruitless, sets = 0.0, 3
         for _ in range(int(_ROUNDS * max(effort, 1))):
             newcomers, tries, exhaustive = self._newcomers(events, sets, rng)
-            better = self._try(events, events, newcomers)
-            fruitless = fruitless + tries if better is events else 0.0
-            events = better
+            trial = self._with(events, newcomers) if len(newcomers[0]) else events
+            fruitless += tries
+            if self._total(trial) > self._total(events) + _NOTICEABLE:
+                events, fruitless = trial, 0.0
             if fruitless >= (needed := effort * self._tries_needed()):
                 break
             if not exhaustive and not len(newcomers[0]):
@@ -69,17 +75,17 @@ class Search:
             return None
         kept = events.take(~doubtful)
         sets = int(effort * self._tries_needed() / 2) + 1
-        return self._try(events, kept, self._newcomers(kept, sets, rng, shake=1.0)[0])
+        return self._with(kept, self._newcomers(kept, sets, rng, shake=1.0)[0])
 
     def _doubtful(self, events: Events) -> Array:
-        """Events that score low, fit loosely, or could take a good part of another's rows."""
+        """Events that score low, fit loosely, or come near most of another's rows."""
         members, fit, scores, _ = events
         if not len(scores):
             return np.empty(0, dtype=bool)
         weak = scores < max(_WEAK * np.median(scores), max(self.price, 0) + 10)
         loose = fit.cost > cost_limit(redundancy(self.window.problem, members)[1], _LOOSE)
         fits = (misfits(self.window, fit) < _NEAR)[:, members] & (members >= 0)
-        tangled = 3 * fits.sum(axis=2) > (members >= 0).sum(axis=1)
+        tangled = 3 * fits.sum(axis=2) > 2 * (members >= 0).sum(axis=1)
         np.fill_diagonal(tangled, False)
         return weak | loose | tangled.any(axis=0) | tangled.any(axis=1)
 
@@ -111,15 +117,10 @@ class Search:
         grown = grown.take(order[kept[order]][: self.count])
         return (grown.members, grown.points), tries, exhaustive
 
-    def _try(self, current: Events, kept: Events, newcomers: tuple[Array, Array]) -> Events:
-        """`kept` and the newcomers, settled together, if they beat `current`."""
+    def _with(self, kept: Events, newcomers: tuple[Array, Array]) -> Events:
         members, points = newcomers
-        if not len(members):
-            return current
-        fresh = self._fit(members, points)
-        fit = Fit(*(np.concatenate(pair) for pair in zip(kept.fit, fresh, strict=True)))
-        trial = self._settle(np.concatenate([kept.members, members]), fit)
-        return trial if self._total(trial) > self._total(current) + 0.5 else current
+        fit = Fit(*map(np.concatenate, zip(kept.fit, self._fit(members, points), strict=True)))
+        return self._settle(np.concatenate([kept.members, members]), fit)
 
     def _total(self, events: Events) -> float:
         """The log posterior, with Pd and the clutter at their best for these events."""
@@ -130,8 +131,8 @@ class Search:
         window, model = self.window, self.model
         misfit = misfits(window, fit)
         while True:
+            model.learn(learned := members)
             for _ in range(_ALTERNATIONS):
-                model.learn(members)
                 chosen = assign(window, model.worth - misfit)
                 changed = np.flatnonzero((chosen != members).any(axis=1))
                 if not len(changed):
@@ -139,16 +140,17 @@ class Search:
                 members = chosen
                 fit.put(changed, self._fit(members[changed], fit.coordinates[changed]))
                 misfit[changed] = misfits(window, fit.take(changed))
-            else:
+            if members is not learned:
                 model.learn(members)
             gains = model.worth - misfit
             own = held(gains, members)
             shares = bequests(gains, members, own)
-            scores = own.sum(axis=1) + model.existence(members, fit) - shares.sum(axis=1)
+            existence, evidence = model.weigh(members, fit)
+            scores = own.sum(axis=1) + existence - shares.sum(axis=1)
             scores[~self._determined(members) | model.clutter.doubles(members, scores, model.settled)] = -np.inf
-            keep = self._survivors(np.nan_to_num(scores, nan=-np.inf, neginf=-np.inf), shares)
+            keep = self._survivors(np.fmax(scores, -np.inf), shares)
             if keep.all():
-                return Events(members, fit, scores, model.evidence(members, fit))
+                return Events(members, fit, scores, evidence)
             members, fit, misfit = members[keep], fit.take(keep), misfit[keep]
 
     def _survivors(self, scores: Array, shares: Array) -> Array:
@@ -169,4 +171,4 @@ class Search:
 
     def _fit(self, members: Array, points: Array) -> Fit:
         area = self.window.area(len(members))
-        return descend(self.window.problem, members, points, tolerance=0.02, iterations=12, area=area)
+        return descend(self.window.problem, members, points, tolerance=0.05, iterations=10, area=area)

@@ -72,7 +72,8 @@ class Gate:
             check_candidates(len(hopeful) * len(rows))
             repeated = hopeful.repeat(len(rows))
             fresh = offsets[repeated]
-            fresh[:, kind] = self.offsets_from(points[repeated], np.tile(rows, len(hopeful))[:, None])[:, kind]
+            travel = window.predict(points[hopeful])[kind][:, window.layout.site[rows]]
+            fresh[:, kind] = (window.layout.values[rows, kind] - travel).ravel()
             points = np.concatenate([points[~lacking], points[repeated]])
             offsets = np.concatenate([offsets[~lacking], fresh])
         return points, offsets
@@ -85,47 +86,68 @@ class Gate:
         """
         window = self.window
         members = np.empty((len(points), window.channels), dtype=np.int64)
-        cost = np.empty(len(points))
+        distances = np.empty(members.shape)
         taken = np.zeros(len(window.rows) + 1, dtype=bool)
         if held is not None:
             members[:], taken[held] = held, True
-        for part in window.chunks(len(points)):
-            predicted, out = window.predict(points[part]), (members[part], cost[part])
-            _nearest(window.layout, predicted, offsets[part], self.threshold, held is not None, taken, *out)
-        return Candidates(points, members, cost)
+        # Neighbours that differ only in their reference share a prediction, and much of the work.
+        moved = np.diff(points, axis=0, prepend=np.nan) != 0
+        fresh = moved[:, 0] | moved[:, 1] | moved[:, 2] | (held is not None)
+        first = np.append(np.flatnonzero(fresh), len(points))
+        referenced = (window.measures & window.layout.free).any(axis=1)
+        for part in window.chunks(len(first) - 1):
+            predicted = window.predict(points[first[:-1][part]])
+            starts = first[part.start : part.stop + 1]
+            gating = (self.threshold, referenced, held is not None, taken)
+            _nearest(window.layout, predicted, starts, offsets, *gating, members, distances)
+        return Candidates(points, members, distances @ np.ones(window.channels))
 
 
 @kernel
 def _nearest(
-    layout: Layout, predicted: Array, offsets: Array, threshold: float, exclusive: bool, taken: Array, members: Array, cost: Array
+    layout: Layout,
+    predicted: Array,
+    first: Array,
+    offsets: Array,
+    threshold: float,
+    referenced: Array,
+    exclusive: bool,
+    taken: Array,
+    members: Array,
+    distances: Array,
 ) -> None:
+    """Candidates `first[p]` up to `first[p + 1]` stand at the point whose prediction is p."""
     values, variances, periods, free, _, site_rows, channel_sites, clock, clock_variances = layout
-    for index in range(len(offsets)):
-        cost[index] = 0.0
-        for channel in range(len(channel_sites) - 1):
-            nearest, least = -1, threshold
-            if exclusive:
-                taken[members[index, channel]] = False
-            for site in range(channel_sites[channel], channel_sites[channel + 1]):
-                start, stop, latest = site_rows[site], site_rows[site + 1], np.inf
-                if np.isfinite(clock_variances[site]) and not np.isnan(offsets[index, clock]):
-                    expected = predicted[clock, index, site] + offsets[index, clock]
-                    reach = np.sqrt(2 * threshold * clock_variances[site])
-                    start = first_at_least(values, clock, start, stop, expected - reach)
-                    latest = expected + reach
-                for row in range(start, stop):
-                    if values[row, clock] > latest:
-                        break
-                    distance, compared = 0.0, False
-                    for kind in range(len(free)):
-                        value = values[row, kind] - offsets[index, kind]
-                        if not np.isnan(value):
-                            difference = wrap(value - predicted[kind, index, site], periods[kind])
-                            # A difference from the reference has the noise of two measurements.
-                            distance += difference**2 / (variances[row, kind] * (1 + free[kind]))
-                            compared = True
-                    if compared and distance < least and not taken[row]:
-                        nearest, least = row, distance
-            members[index, channel] = nearest
-            cost[index] += least
-            taken[nearest] = exclusive
+    # A difference from the reference has the noise of two measurements.
+    weights = 1 / (variances * (1 + free))
+    reaches = np.sqrt(2 * threshold * clock_variances)
+    for point in range(len(first) - 1):
+        for index in range(first[point], first[point + 1]):
+            for channel in range(len(referenced)):
+                if index > first[point] and not referenced[channel]:
+                    members[index, channel] = members[index - 1, channel]
+                    distances[index, channel] = distances[index - 1, channel]
+                    continue
+                nearest, least = -1, threshold
+                if exclusive:
+                    taken[members[index, channel]] = False
+                for site in range(channel_sites[channel], channel_sites[channel + 1]):
+                    start, stop, latest = site_rows[site], site_rows[site + 1], np.inf
+                    if np.isfinite(reaches[site]) and not np.isnan(offsets[index, clock]):
+                        expected = predicted[clock, point, site] + offsets[index, clock]
+                        start = first_at_least(values, clock, start, stop, expected - reaches[site])
+                        latest = expected + reaches[site]
+                    for row in range(start, stop):
+                        if values[row, clock] > latest:
+                            break
+                        distance, compared = 0.0, False
+                        for kind in range(len(free)):
+                            value = values[row, kind] - offsets[index, kind]
+                            if not np.isnan(value):
+                                difference = wrap(value - predicted[kind, point, site], periods[kind])
+                                distance += difference**2 * weights[row, kind]
+                                compared = True
+                        if compared and distance < least and not taken[row]:
+                            nearest, least = row, distance
+                members[index, channel], distances[index, channel] = nearest, least
+                taken[nearest] = exclusive

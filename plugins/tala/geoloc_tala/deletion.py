@@ -21,15 +21,18 @@ def supported(window: Window, members: Array, share: float) -> Array:
     # A reference that measures nothing else makes differences possible, but is not one itself.
     alone = window.measures.sum(axis=1) == 1
     references = (window.measures[alone] & window.layout.free).any(axis=0).sum()
-    enough = (members >= 0).sum(axis=1) - references >= share * expected
-    enough[enough] = redundancy(problem, members[enough])[1] >= (spare > 0)
+    associated = (members >= 0) @ np.ones(window.channels)
+    enough = associated - references >= share * expected
+    thin = enough & (associated <= problem.dims + sum(problem.free))
+    enough[thin] = redundancy(problem, members[thin])[1] >= (spare > 0)
     return enough
 
 
 def distinct(members: Array) -> Array:
     """Criterion 2: no better candidate has exactly the same associations."""
-    whole_rows = members.view(np.dtype((np.void, members.itemsize * members.shape[1]))).ravel()
-    return np.sort(np.unique(whole_rows, return_index=True)[1])
+    # Random 64-bit weights make equal sums as good as equal rows, and far quicker to sort.
+    weights = np.random.default_rng(0).integers(2**63, size=members.shape[1]) | 1
+    return np.sort(np.unique(members @ weights, return_index=True)[1])
 
 
 @kernel

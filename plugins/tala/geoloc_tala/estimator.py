@@ -57,9 +57,9 @@ class Tala(Estimator):
         gate = Gate(window, threshold=-2 * math.log(self.gate))
         offsets = gate.offsets_from(points, seeds)
         points, offsets = gate.with_references(points, offsets, self.support * (problem.pd or 1))
-        found = gate.associate(points, offsets).best_first()
+        found = gate.associate(points, offsets)
 
-        found = found.take(supported(window, found.members, self.support))
+        found = found.take(supported(window, found.members, self.support)).best_first()
         counts["criterion 1"] = len(found.points)
         found = found.take(distinct(found.members))
         counts["criterion 2"] = len(found.points)
