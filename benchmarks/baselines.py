@@ -8,7 +8,13 @@ from geoloc_core import Array, Problem
 
 
 def least_squares_fit(
-    listeners: Array, ranges: Array, sigma: float, watchers: Array, bearings: Array, spread: float, start: Array
+    listeners: Array,
+    ranges: Array,
+    sigma: float,
+    watchers: Array,
+    bearings: Array,
+    spread: float,
+    start: Array,
 ) -> Array:
     """One event's position from arrival times, as distances, and from bearings in radians."""
 
@@ -25,14 +31,18 @@ def least_squares_fit(
         slopes[: len(ranges), 2] = 1 / sigma
         if len(bearings):
             offsets = state[:2] - watchers
-            slopes[len(ranges) :, :2] = offsets[:, ::-1] * (1, -1) / ((offsets**2).sum(1)[:, None] * spread)
+            slopes[len(ranges) :, :2] = (
+                offsets[:, ::-1] * (1, -1) / ((offsets**2).sum(1)[:, None] * spread)
+            )
         return slopes
 
     lead = np.mean(ranges - np.hypot(*(start - listeners).T))
     return least_squares(residuals, np.append(start, lead), jacobian, method="lm").x[:2]
 
 
-def sorted_fit(receivers: Array, arrivals: Array, sigma: float, start: Array) -> tuple[Array, float]:
+def sorted_fit(
+    receivers: Array, arrivals: Array, sigma: float, start: Array
+) -> tuple[Array, float]:
     """Frisch and Hanebeck's sorting objective at unit speed. `start` has rows of x, y and time."""
     emitters = len(start)
 
@@ -67,14 +77,20 @@ def particle_filter(problem: Problem, particles: int, rng: np.random.Generator) 
         for end in (sites, sites.reference):
             east, north = x - end.position[row, 0], y - end.position[row, 1]
             ranges.append(np.sqrt(east * east + north * north))
-            closings.append((east * end.velocity[row, 0] + north * end.velocity[row, 1]) / ranges[-1])
+            closings.append(
+                (east * end.velocity[row, 0] + north * end.velocity[row, 1]) / ranges[-1]
+            )
         differences = ((closings[0] - closings[1]) * sites["carrier"], ranges[0] - ranges[1])
-        for predicted, value, sigma in zip(differences, problem.values[row], problem.sigmas[row], strict=True):
+        for predicted, value, sigma in zip(
+            differences, problem.values[row], problem.sigmas[row], strict=True
+        ):
             log_weights -= ((predicted / sites["speed"] - value) / sigma) ** 2 / 2
         weights = np.exp(log_weights - log_weights.max())
         weights /= weights.sum()
         if 2 / (weights @ weights) < particles:
-            chosen = np.searchsorted(np.cumsum(weights), (np.arange(particles) + rng.random()) / particles)
+            chosen = np.searchsorted(
+                np.cumsum(weights), (np.arange(particles) + rng.random()) / particles
+            )
             cloud = np.array([x, y])[:, chosen.clip(max=particles - 1)]
             root = np.linalg.cholesky(np.cov(cloud) + 1e-6 * np.eye(2))
             x, y = cloud + particles ** (-1 / 6) * root @ rng.standard_normal((2, particles))
@@ -82,7 +98,9 @@ def particle_filter(problem: Problem, particles: int, rng: np.random.Generator) 
     return np.array([weights @ x, weights @ y])
 
 
-def correlate_every_bin(signal: Array, reference: Array, rate: float, max_tdoa: float, max_fdoa: float) -> tuple[float, float]:
+def correlate_every_bin(
+    signal: Array, reference: Array, rate: float, max_tdoa: float, max_fdoa: float
+) -> tuple[float, float]:
     """One full FFT correlation for each Doppler bin; shifting a spectrum stands in for mixing."""
     ours, theirs = fft.fft(signal), fft.fft(reference).conj()
     lags = np.arange(-int(max_tdoa * rate) - 1, int(max_tdoa * rate) + 2)

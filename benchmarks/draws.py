@@ -22,12 +22,23 @@ def labelled_events(events: int, sensors: int = 8) -> tuple[Array, Array, Array]
     rng = np.random.default_rng(0)
     places, truths = rng.uniform(0, 1000, (sensors, 2)), rng.uniform(0, 1000, (events, 2))
     travel = np.linalg.norm(truths[:, None] - places, axis=-1) / SOUND
-    return places, truths, 10.0 * np.arange(events)[:, None] + travel + rng.normal(0, SIGMA, travel.shape)
+    return (
+        places,
+        truths,
+        10.0 * np.arange(events)[:, None] + travel + rng.normal(0, SIGMA, travel.shape),
+    )
 
 
-def found_and_false(draw: Draw, positions: Array, times: Array, radius: float, seconds: float | None = None) -> str:
+def found_and_false(
+    draw: Draw, positions: Array, times: Array, radius: float, seconds: float | None = None
+) -> str:
     outcome = pair_up(
-        Points(draw.positions, draw.times), Points(positions, times), geodetic=False, dims=2, radius=radius, seconds=seconds
+        Points(draw.positions, draw.times),
+        Points(positions, times),
+        geodetic=False,
+        dims=2,
+        radius=radius,
+        seconds=seconds,
     )
     found = len(outcome.fix_index)
     return f"{found / len(draw.times):.1%} found, {len(positions) - found} false"

@@ -18,13 +18,19 @@ from geoloc_joint import Joint, JointStream
 
 
 def with_length() -> Iterator[Row]:
-    small, large = (timed(partial(locate_arrays, *labelled_events(n)[::2]))[0] for n in (30_000, 300_000))
+    small, large = (
+        timed(partial(locate_arrays, *labelled_events(n)[::2]))[0] for n in (30_000, 300_000)
+    )
     yield within("`ml`, 300,000 events; against 30,000", large, small, 12)
     short, long = _stream(200), _stream(2000)
-    (small, _), (large, fixes) = (timed(partial(Joint().locate, draw.problem)) for draw in (short, long))
+    (small, _), (large, fixes) = (
+        timed(partial(Joint().locate, draw.problem)) for draw in (short, long)
+    )
     accuracy = found_and_false(long, fixes.position, fix_times(fixes), 30, 0.1)
     yield within("`joint`, a stream of 2000 s; against 200 s", large, small, 12, accuracy)
-    small, large = (timed(partial(compare, "hernandez-1", ["tala"], runs=n), 2)[0] for n in (100, 1000))
+    small, large = (
+        timed(partial(compare, "hernandez-1", ["tala"], runs=n), 2)[0] for n in (100, 1000)
+    )
     yield within("`compare`, 1000 runs; against 100", large, small, 12)
 
 
@@ -33,7 +39,12 @@ def incremental_memory() -> Iterator[Row]:
         follow(1)()
         small, large = (_peak_bytes(follow(length)) for length in (1, 10))
         sizes = f"{large / 1e6:.2f} MB", f"{small / 1e6:.2f} MB", f"{large / small:.2f}× the memory"
-        yield f"{work}, ten times as long; peak memory", *sizes, "flat" + ", **missed**" * (large > 1.5 * small), ""
+        yield (
+            f"{work}, ten times as long; peak memory",
+            *sizes,
+            "flat" + ", **missed**" * (large > 1.5 * small),
+            "",
+        )
 
 
 def with_crowding() -> Iterator[Row]:
@@ -46,24 +57,41 @@ def with_crowding() -> Iterator[Row]:
         for method in methods:
             few, many = (_crowd(*case, labelled=method == "ml") for case in cases)
             locate = make_estimator(method).locate
-            small, (large, fixes) = timed(partial(locate, few.problem))[0], timed(partial(locate, many.problem), 1)
+            small, (large, fixes) = (
+                timed(partial(locate, few.problem))[0],
+                timed(partial(locate, many.problem), 1),
+            )
             sizes = [case[what != "sensors"] for case in cases]
             power = math.log(large / small, sizes[1] / sizes[0])
             yield (
-                *(f"`{method.partition(':')[0]}`, {sizes[1]} {what}; against {sizes[0]}", duration(large), duration(small)),
+                *(
+                    f"`{method.partition(':')[0]}`, {sizes[1]} {what}; against {sizes[0]}",
+                    duration(large),
+                    duration(small),
+                ),
                 *(f"power {power:.1f}", "≤ 2" + ", **missed**" * (power > 2)),
                 found_and_false(many, fixes.position, fix_times(fixes), 10),
             )
 
 
 def _stream(seconds: int) -> Draw:
-    changes = {"emitters.count": 2 * seconds, "emitters.during": [0, seconds], "clutter": 0.36 * seconds}
+    changes = {
+        "emitters.count": 2 * seconds,
+        "emitters.during": [0, seconds],
+        "clutter": 0.36 * seconds,
+    }
     return draws("dense-stream", 1, changes)[0]
 
 
 def _crowd(sensors: int, emitters: int, labelled: bool) -> Draw:
     places = np.random.default_rng(0).uniform(0, 1000, (sensors, 2)).tolist()
-    scenario = {"name": "crowd", "speed": SOUND, "sigma": {"toa": SIGMA}, "measures": ["toa"], "pd": 0.9}
+    scenario = {
+        "name": "crowd",
+        "speed": SOUND,
+        "sigma": {"toa": SIGMA},
+        "measures": ["toa"],
+        "pd": 0.9,
+    }
     scenario |= {"sensors": [{"position": place} for place in places], "region": [0, 0, 1000, 1000]}
     scenario |= {"emitters": {"count": emitters}, "labelled": labelled}
     return draws(load_scenario(scenario), 1)[0]

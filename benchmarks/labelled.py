@@ -15,7 +15,12 @@ from geoloc_ml import MaximumLikelihood
 def locate_arrays(sensors: Array, arrivals: Array) -> Fixes:
     event, sensor = np.indices(arrivals.shape).reshape(2, -1)
     problem = build_problem(
-        {"toa": arrivals.ravel()}, sigma={"toa": SIGMA}, speed=SOUND, sensors=sensors, sensor=sensor, event=event
+        {"toa": arrivals.ravel()},
+        sigma={"toa": SIGMA},
+        speed=SOUND,
+        sensors=sensors,
+        sensor=sensor,
+        event=event,
     )
     return MaximumLikelihood().locate(problem)
 
@@ -25,21 +30,44 @@ def maximum_likelihood() -> Iterator[Row]:
     ours, fixes = timed(lambda: locate_arrays(sensors, arrivals))
     ranges, none = (arrivals - arrivals.min(axis=1, keepdims=True)) * SOUND, np.empty(0)
     middle = sensors.mean(axis=0)
-    theirs, fits = timed(lambda: [least_squares_fit(sensors, r, SIGMA * SOUND, none, none, 1, middle) for r in ranges], 1)
-    medians = [np.median(np.hypot(*(p[:, :2] - truths).T)) for p in (fixes.position, np.array(fits))]
+    theirs, fits = timed(
+        lambda: [
+            least_squares_fit(sensors, r, SIGMA * SOUND, none, none, 1, middle) for r in ranges
+        ],
+        1,
+    )
+    medians = [
+        np.median(np.hypot(*(p[:, :2] - truths).T)) for p in (fixes.position, np.array(fits))
+    ]
     accuracy = "median error {:.3f} m; baseline {:.3f} m".format(*medians)
-    yield faster("`ml`, 100,000 events, 8 sensors; against a `least_squares` loop", ours, theirs, 30, accuracy)
+    yield faster(
+        "`ml`, 100,000 events, 8 sensors; against a `least_squares` loop",
+        ours,
+        theirs,
+        30,
+        accuracy,
+    )
 
 
 def mixture_filter() -> Iterator[Row]:
     """The particle filter doubles in size until its RMSE is within 5% of ours."""
     runs = draws("musicki-fine", 200)
     truths = np.array([draw.positions[0] for draw in runs])
-    ours, found = timed(lambda: [GaussianMixture().locate(draw.problem).position[0] for draw in runs])
+    ours, found = timed(
+        lambda: [GaussianMixture().locate(draw.problem).position[0] for draw in runs]
+    )
     error, rng = rmse(np.array(found), truths), np.random.default_rng(0)
     for particles in 1000 * 2 ** np.arange(9):
-        theirs, guesses = timed(lambda n=particles: [particle_filter(d.problem, n, rng) for d in runs], 1)  # type: ignore[misc]
+        theirs, guesses = timed(
+            lambda n=particles: [particle_filter(d.problem, n, rng) for d in runs], 1
+        )  # type: ignore[misc]
         if (rival := rmse(np.array(guesses), truths)) < 1.05 * error:
             break
     work = f"`gmm-tdoa-fdoa`, one run of `musicki-fine`; against {particles:,} particles"
-    yield faster(work, ours / len(runs), theirs / len(runs), 10, f"RMSE {error:.1f} m; baseline {rival:.1f} m")
+    yield faster(
+        work,
+        ours / len(runs),
+        theirs / len(runs),
+        10,
+        f"RMSE {error:.1f} m; baseline {rival:.1f} m",
+    )

@@ -11,7 +11,10 @@ import pyocto
 
 def main() -> None:
     given = json.load(sys.stdin)
-    names, kilometres = [f"S{index}" for index in given["sensor"]], np.array(given["position"]) / 1000
+    names, kilometres = (
+        [f"S{index}" for index in given["sensor"]],
+        np.array(given["position"]) / 1000,
+    )
     stations = pd.DataFrame({"id": names, "x": kilometres[:, 0], "y": kilometres[:, 1], "z": 0.0})
     picks = pd.DataFrame({"station": names, "time": given["toa"], "phase": "P"})
     associator = pyocto.OctoAssociator(

@@ -31,7 +31,13 @@ def hernandez_windows() -> Iterator[Row]:
         for method, target in (("tala", 3), ("joint", 5)):
             locate = make_estimator(method, options.get(method)).locate
             # Taking turns, window by window, lets a busy machine slow both sides alike.
-            turns = [(timed(partial(locate, d.problem))[0], timed(partial(_told_the_association, [d]))[0]) for d in runs]
+            turns = [
+                (
+                    timed(partial(locate, d.problem))[0],
+                    timed(partial(_told_the_association, [d]))[0],
+                )
+                for d in runs
+            ]
             ours, theirs = np.sum(turns, axis=0)
             result = compare(name, [method], runs=_WINDOWS, seed=1).results[0]
             accuracy = f"{result['detection_rate']:.1%} found, RMSE {result['rmse']:.0f} m; baseline {rival:.0f} m"
@@ -47,7 +53,11 @@ def dense_stream() -> Iterator[Row]:
         yield work, f"{ours * 1000:.0f} ms", "not run: use `make bench`", "", "", accuracy
         return
     given = draw.arguments
-    picks = {"sensor": given["sensor"], "toa": given["values"]["toa"], "position": given["position"]}
+    picks = {
+        "sensor": given["sensor"],
+        "toa": given["values"]["toa"],
+        "position": given["position"],
+    }
     peer = subprocess.run(
         [python, Path(__file__).with_name("pyocto_peer.py")],
         input=json.dumps({name: column.tolist() for name, column in picks.items()}),
@@ -66,10 +76,20 @@ def blind_starts() -> Iterator[Row]:
     starts = draw_starts(window, 2, 500, np.random.default_rng(0))
     ours, found = timed(lambda: Objective(window).minimise(starts, math.inf), 5)
     arrivals, sigma = window.times.reshape(-1, 2), window.problem.sigmas[0, 0]
-    theirs, fits = timed(lambda: [sorted_fit(window.homes[:, :2], arrivals, sigma, s[:, [0, 1, 3]])[1] for s in starts])
+    theirs, fits = timed(
+        lambda: [
+            sorted_fit(window.homes[:, :2], arrivals, sigma, s[:, [0, 1, 3]])[1] for s in starts
+        ]
+    )
     hits = [np.mean(np.array(costs) < found.cost.min() + 0.01) for costs in (found.cost, fits)]
     accuracy = "{:.0%} of starts reach the optimum; baseline {:.0%}".format(*hits)
-    yield faster("`assocfree-mlat`, 500 starts on `frisch`; against `least_squares`", ours, theirs, 30, accuracy)
+    yield faster(
+        "`assocfree-mlat`, 500 starts on `frisch`; against `least_squares`",
+        ours,
+        theirs,
+        30,
+        accuracy,
+    )
 
 
 def _told_the_association(runs: list[Draw]) -> Array:
@@ -80,8 +100,20 @@ def _told_the_association(runs: list[Draw]) -> Array:
         places, (bearings, arrivals) = problem.coordinates[:, :2], problem.values.T
         spread, sigma = np.nanmax(problem.sigmas, axis=0)
         for rows in draw.members():
-            seen, heard = (rows[(rows >= 0) & ~np.isnan(column[rows])] for column in (bearings, arrivals))
+            seen, heard = (
+                rows[(rows >= 0) & ~np.isnan(column[rows])] for column in (bearings, arrivals)
+            )
             toward = np.exp(1j * bearings[seen]).mean()
             start = places[seen].mean(axis=0) + 1000 * np.array([toward.imag, toward.real])
-            fits.append(least_squares_fit(places[heard], arrivals[heard] * speed, sigma * speed, places[seen], bearings[seen], spread, start))
+            fits.append(
+                least_squares_fit(
+                    places[heard],
+                    arrivals[heard] * speed,
+                    sigma * speed,
+                    places[seen],
+                    bearings[seen],
+                    spread,
+                    start,
+                )
+            )
     return np.array(fits)

@@ -36,10 +36,33 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
-    "Abilities", "Array", "Calibration", "Comparison", "Estimator", "Fixes", "InputError",
-    "Located", "Measurement", "Outcome", "Problem", "Scenario", "Scorer", "Sensor", "Sites",
-    "build_problem", "calibrate", "compare", "correlate", "coverage", "hookimpl", "load_scenario",
-    "locate", "option", "register", "score", "simulate",
+    "Abilities",
+    "Array",
+    "Calibration",
+    "Comparison",
+    "Estimator",
+    "Fixes",
+    "InputError",
+    "Located",
+    "Measurement",
+    "Outcome",
+    "Problem",
+    "Scenario",
+    "Scorer",
+    "Sensor",
+    "Sites",
+    "build_problem",
+    "calibrate",
+    "compare",
+    "correlate",
+    "coverage",
+    "hookimpl",
+    "load_scenario",
+    "locate",
+    "option",
+    "register",
+    "score",
+    "simulate",
 ]
 
 _HOMES = {

@@ -210,7 +210,9 @@ def _parameters(
             built_in = name in ("speed", "carrier")
             if value is None:
                 flag = f"--{name} VALUE" if built_in else f"--known {name}=VALUE"
-                raise InputError(f"{kind.name} needs the {name}, which is never guessed. Add {flag}.")
+                raise InputError(
+                    f"{kind.name} needs the {name}, which is never guessed. Add {flag}."
+                )
             column = _per_row(name, value, len(present))
             usable = np.isfinite(column) & ((column > 0) | (not built_in))
             _require(usable | ~present, f"The {name} must be a {'positive ' * built_in}number")

@@ -67,25 +67,41 @@ def coverage(
     named = isinstance(layout, str | Path) and Path(layout).suffix in ("", ".toml", ".json")
     if isinstance(layout, Scenario) or named:
         if reading:
-            raise InputError("A scenario has its own noise and speed. Change them with --with KEY=VALUE.")
-        problem = _from_scenario(load_scenario(layout, {**(changes or {}), **({"region": list(region)} if region else {})}))
+            raise InputError(
+                "A scenario has its own noise and speed. Change them with --with KEY=VALUE."
+            )
+        problem = _from_scenario(
+            load_scenario(
+                layout, {**(changes or {}), **({"region": list(region)} if region else {})}
+            )
+        )
     else:
         problem = _from_table(layout, Reading(sensors=layout, **reading), region)
 
     lower, upper = search_box(problem, margin=0.5)
     if problem.dims == 3 and height is None and not np.isfinite(problem.bounds[0, 2]):
-        raise InputError("This layout is 3D. Give the --height to map at, or --emitter-height, or --dims 2.")
+        raise InputError(
+            "This layout is 3D. Give the --height to map at, or --emitter-height, or --dims 2."
+        )
     level = height if problem.dims == 3 and height is not None else (lower[2] + upper[2]) / 2
     east, north = np.meshgrid(*np.linspace(lower, upper, cells).T[:2])
     points = np.column_stack([east.ravel(), north.ravel(), np.full(east.size, level)])
     bounds = [
         cramer_rao(problem, np.tile(np.arange(len(problem)), (len(part), 1)), part)
-        for part in np.array_split(points, min(len(points) * len(problem) // _VALUES_AT_ONCE + 1, len(points)))
+        for part in np.array_split(
+            points, min(len(points) * len(problem) // _VALUES_AT_ONCE + 1, len(points))
+        )
     ]
     crlb = np.sqrt(np.einsum("nii->n", np.concatenate(bounds)[:, :2, :2]))
     if np.isnan(crlb).all():
-        raise InputError("These sensors do not determine a position anywhere. Add some, or give --dims 2.")
-    return CoverageMap(problem.frame.positions(points).reshape(cells, cells, 3), crlb.reshape(cells, cells), problem)
+        raise InputError(
+            "These sensors do not determine a position anywhere. Add some, or give --dims 2."
+        )
+    return CoverageMap(
+        problem.frame.positions(points).reshape(cells, cells, 3),
+        crlb.reshape(cells, cells),
+        problem,
+    )
 
 
 def _from_scenario(scenario: Scenario) -> Problem:
@@ -99,7 +115,9 @@ def _from_table(layout: Any, reading: Reading, region: Sequence[float] | None) -
     kinds = registry().measurements
     table = SensorTable(layout, kinds.values(), reading.dialect, reading.projection())
     if table.moving.any():
-        raise InputError(f"{table.table.source}: holds tracks. Describe moving sensors in a scenario.")
+        raise InputError(
+            f"{table.table.source}: holds tracks. Describe moving sensors in a scenario."
+        )
     rows: dict[str, Any] = {"event": 1, "sensor": table.names}
     for column in ("toa_ns", *kinds):
         own = ~np.isnan(table.column(f"sigma_{column}")[:-1]) | (column in reading.sigma)

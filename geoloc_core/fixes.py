@@ -128,7 +128,9 @@ class Fixes:
     def within(self, problem: Problem, rows: Array) -> "Fixes":
         """The fixes of `problem.take(rows)`, where `rows` are whole groups."""
         part = self.take(np.isin(self.group, problem.group[rows]))
-        return evolve(part, assignment=part.assignment[rows], row_residuals=part.row_residuals[rows])
+        return evolve(
+            part, assignment=part.assignment[rows], row_residuals=part.row_residuals[rows]
+        )
 
     def ellipses(self) -> tuple[Array, Array, Array]:
         """The horizontal 95% ellipses: semi-axes in metres, and the major axis's bearing in °."""

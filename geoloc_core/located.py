@@ -56,7 +56,9 @@ class Located:
         """One row a fix. Where `time` is in float seconds, `time_ns` holds it exactly."""
         fixes, detections = self.arrays, self._recording.detections
         columns: dict[str, Any] = {"fix": np.arange(len(fixes)) + 1}
-        columns |= {key: labels.array[fixes.group] for key, labels in self._recording.labels.items()}
+        columns |= {
+            key: labels.array[fixes.group] for key, labels in self._recording.labels.items()
+        }
         columns |= self._places(fixes.position)
         columns["time"] = time_column(self._times, detections.scale)
         if detections.scale == "seconds":
@@ -69,7 +71,9 @@ class Located:
         for i, j in zip(*np.triu_indices(self.problem.dims), strict=True):
             columns[f"cov_{'xyz'[i]}{'xyz'[j]}"] = fixes.covariance[:, i, j]
         columns |= {"measurements": fixes.used, "residual": fixes.residual, **fixes.extras}
-        columns |= {f"alt_{name}": values for name, values in self._places(fixes.alternative).items()}
+        columns |= {
+            f"alt_{name}": values for name, values in self._places(fixes.alternative).items()
+        }
         return pd.DataFrame(columns | {"reason": fixes.reason})
 
     @cached_property
@@ -95,7 +99,9 @@ class Located:
         residuals[rows] = fixes.row_residuals
         for kind, values in zip(self.problem.measurements, residuals.T, strict=True):
             nano = kind.name == "toa" and "toa" not in table
-            columns[f"residual_{kind.name}{'_ns' * nano}"] = values * (NANO if nano else 1 / kind.scale)
+            columns[f"residual_{kind.name}{'_ns' * nano}"] = values * (
+                NANO if nano else 1 / kind.scale
+            )
         return pd.DataFrame(columns)
 
     def save(self, path: FilePath) -> None:
@@ -117,7 +123,9 @@ class Located:
         if "lat" not in table:
             raise InputError("GeoJSON needs lat and lon. Give --crs, or write .csv or .json.")
         features = [{"type": "Feature", "geometry": _point(r), "properties": r} for r in rows]
-        return document_text("geoloc-fixes", head | {"type": "FeatureCollection", "features": features})
+        return document_text(
+            "geoloc-fixes", head | {"type": "FeatureCollection", "features": features}
+        )
 
     def plot(self) -> "Figure":
         """A map of sensors, measurement curves, fixes and ellipses."""

@@ -53,5 +53,3 @@ def choose_estimator(
         cure = f"Use -m {other.name}, which fits." if other else "No installed estimator fits."
         raise InputError(f"{estimator.name} {objection}. {cure}")
     return estimator
-
-

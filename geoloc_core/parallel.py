@@ -98,7 +98,9 @@ def _cluster(address: str, modules: set[str]) -> Iterator[Any]:
         try:
             client.wait_for_workers(1, timeout=_CONNECT_SECONDS)
         except TimeoutError:
-            raise InputError(f"The scheduler at {address} has no workers. Start a `dask worker`.") from None
+            raise InputError(
+                f"The scheduler at {address} has no workers. Start a `dask worker`."
+            ) from None
         for worker, absent in client.run(missing, sorted(modules | {"geoloc_core"})).items():
             if absent:
                 raise InputError(

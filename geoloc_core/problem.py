@@ -91,7 +91,11 @@ class Problem:
 
     def knowledge(self) -> dict[str, bool]:
         """Which kinds of prior knowledge were given."""
-        return {"region": self.has_region, "pd": self.pd is not None, "count": self.count is not None}
+        return {
+            "region": self.has_region,
+            "pd": self.pd is not None,
+            "count": self.count is not None,
+        }
 
     @cached_property
     def clock(self) -> int | None:

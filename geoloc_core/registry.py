@@ -58,7 +58,9 @@ class Registry:
 
     def add(self, item: Any, origin: str, role: str | None = None) -> None:
         role, name, entry = _classify(item, role)
-        owner = self.origins.get((role, name), origin if name not in _RESERVED.get(role, "").split() else "geoloc")
+        owner = self.origins.get(
+            (role, name), origin if name not in _RESERVED.get(role, "").split() else "geoloc"
+        )
         # Running a notebook's cell again may replace what that cell registered.
         if owner != origin or ((role, name) in self.origins and origin != "register()"):
             raise InputError(f"the name {name!r} among the {role} is taken by {owner}")
@@ -83,7 +85,9 @@ class Registry:
                     self._report(name, f"offers something unusable: {error}")
 
     def _report(self, name: str, complaint: str) -> None:
-        self.problems.append(f"The plugin {name!r} {complaint}".rstrip(".") + "." * (complaint[-1] != "?"))
+        self.problems.append(
+            f"The plugin {name!r} {complaint}".rstrip(".") + "." * (complaint[-1] != "?")
+        )
 
 
 @cache

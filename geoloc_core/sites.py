@@ -24,7 +24,9 @@ class Sites:
     @classmethod
     def of(cls, **fields: Array | float) -> "Sites":
         """From arrays with one entry a sensor, or numbers that hold for all."""
-        return cls({name: np.array(np.transpose(v), float, order="C") for name, v in fields.items()})
+        return cls(
+            {name: np.array(np.transpose(v), float, order="C") for name, v in fields.items()}
+        )
 
     def __getitem__(self, name: str) -> Array:
         if name not in self._gathered:

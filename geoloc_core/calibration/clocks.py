@@ -26,7 +26,13 @@ class ClockFit(NamedTuple):
 
 
 def fit_clocks(
-    readings: Array, travel: Array, sigmas: Array, sensor: Array, ping: Array, reference: int, free_speed: bool
+    readings: Array,
+    travel: Array,
+    sigmas: Array,
+    sensor: Array,
+    ping: Array,
+    reference: int,
+    free_speed: bool,
 ) -> ClockFit:
     """Solve  reading = ping time + slowness · travel + the sensor's clock error at that reading.
 
@@ -47,14 +53,24 @@ def fit_clocks(
     columns = np.searchsorted(sensors, sensor[splines.row[free]]) * size + splines.col[free]
     design = sparse.hstack(
         [
-            sparse.csr_array((splines.data[free], (splines.row[free], columns)), shape=(len(ping), len(sensors) * size)),
+            sparse.csr_array(
+                (splines.data[free], (splines.row[free], columns)),
+                shape=(len(ping), len(sensors) * size),
+            ),
             sparse.csr_array((np.ones(len(ping)), (np.arange(len(ping)), ping))),
             sparse.csr_array((travel / travel.max())[:, None] * free_speed),
         ],
         format="csr",
     )
     bending, slope = (np.diff(np.eye(size), order, axis=0) for order in (2, 1))
-    problem = _Regression(design, readings - travel - (readings - travel)[first][ping], sigmas, bending, slope, len(sensors))
+    problem = _Regression(
+        design,
+        readings - travel - (readings - travel)[first][ping],
+        sigmas,
+        bending,
+        slope,
+        len(sensors),
+    )
 
     weights = np.ones(len(ping))
     stiffness = _STIFFNESSES[len(_STIFFNESSES) // 2]
@@ -72,9 +88,13 @@ def fit_clocks(
     clocks = {}
     for index in (reference, *sensors):
         own = readings[sensor == index]
-        stations = np.unique(np.linspace(own.min(), own.max(), 2 + int(2 * segments * np.ptp(own) / span)))
+        stations = np.unique(
+            np.linspace(own.min(), own.max(), 2 + int(2 * segments * np.ptp(own) / span))
+        )
         place = np.searchsorted(sensors, index) * size
-        errors = 0 * stations if index == reference else basis(stations) @ solution[place : place + size]
+        errors = (
+            0 * stations if index == reference else basis(stations) @ solution[place : place + size]
+        )
         clocks[int(index)] = Clock(readings=tuple(stations.tolist()), errors=tuple(errors.tolist()))
     # The splines absorb a share of the noise, which the residuals must get back to be honest.
     absorbed = (problem.freedom(factors, weights) - len(first)) / max(weights.sum() - len(first), 1)
@@ -84,7 +104,13 @@ def fit_clocks(
 
 class _Regression:
     def __init__(
-        self, design: sparse.csr_array, target: Array, sigmas: Array, bending: Array, slope: Array, clocks: int
+        self,
+        design: sparse.csr_array,
+        target: Array,
+        sigmas: Array,
+        bending: Array,
+        slope: Array,
+        clocks: int,
     ) -> None:
         self.design, self.target = design, target
         self.unit = np.median(sigmas)
@@ -127,7 +153,12 @@ class _Regression:
         penalty = stiffness * self._bending
         # The ridge only steadies the steps. Repeating them removes its bias and the rounding error.
         ridge = 1e-7 * self._slope + 1e-10 * sparse.eye_array(self.design.shape[1])
-        factors = splu((weighted @ self.design + penalty + ridge).tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+        factors = splu(
+            (weighted @ self.design + penalty + ridge).tocsc(),
+            "MMD_AT_PLUS_A",
+            0,
+            options={"SymmetricMode": True},
+        )
         solution = np.zeros(self.design.shape[1])
         for _ in range(4):
             solution += factors.solve(weighted @ self.residuals(solution) - penalty @ solution)

@@ -43,27 +43,47 @@ def calibrate(
     notes, names = detections.notes, detections.sensor_names
     marks = read_marks(beacons, "the beacon table", notes, settings.projection())
     beacon, by_event = _beacon_of(detections, marks)
-    detections, beacon = detections.leave_out(beacon < 0, "are not from a beacon"), beacon[beacon >= 0]
-    solid = settings.dims != 2 and (np.isfinite(marks.positions[:, 2]).all() or settings.emitter_height is not None)
+    detections, beacon = (
+        detections.leave_out(beacon < 0, "are not from a beacon"),
+        beacon[beacon >= 0],
+    )
+    solid = settings.dims != 2 and (
+        np.isfinite(marks.positions[:, 2]).all() or settings.emitter_height is not None
+    )
     places = marks.positions[beacon] * (1, 1, solid)
     places[:, 2] = np.nan_to_num(places[:, 2], nan=(settings.emitter_height or 0.0) * solid)
-    flat = Reading(dims=3 if solid and np.isfinite(detections.geometry["position"][:, 2]).any() else 2)
+    flat = Reading(
+        dims=3 if solid and np.isfinite(detections.geometry["position"][:, 2]).any() else 2
+    )
     problem = to_problem(detections, flat, *fill_in(detections, settings))
     emitter = problem.frame.cartesian(problem.frame.coordinates(places[:, : problem.dims]))
 
     entries = {index: SensorCalibration() for index in np.unique(problem.sensor).tolist()}
-    untied = {name: "which heard no beacon" for index, name in enumerate(names) if index not in entries}
+    untied = {
+        name: "which heard no beacon" for index, name in enumerate(names) if index not in entries
+    }
     found: dict[str, Any] = {}
     plotted = []
     for column, kind in enumerate(problem.measurements):
         expected = kind.predict(emitter, problem.sites)
         if column == problem.clock:
-            pings = _stated_pings(detections, beacon) if by_event or "event" in detections.labels else None
-            rows, fit, reference = _learn_clocks(problem, expected, beacon, pings, estimate_speed, names, untied, notes)
+            pings = (
+                _stated_pings(detections, beacon)
+                if by_event or "event" in detections.labels
+                else None
+            )
+            rows, fit, reference = _learn_clocks(
+                problem, expected, beacon, pings, estimate_speed, names, untied, notes
+            )
             residuals = fit.residuals
-            entries |= {i: SensorCalibration(clock=clock, bias=entries[i].bias, sigma=entries[i].sigma) for i, clock in fit.clocks.items()}
+            entries |= {
+                i: SensorCalibration(clock=clock, bias=entries[i].bias, sigma=entries[i].sigma)
+                for i, clock in fit.clocks.items()
+            }
             found["reference"] = names[reference]
-            found["speed"] = float(np.median(problem.sites["speed"]) / fit.slowness) if estimate_speed else None
+            found["speed"] = (
+                float(np.median(problem.sites["speed"]) / fit.slowness) if estimate_speed else None
+            )
         elif kind.differential or problem.free[column]:
             notes.append(f"{kind.name} is not calibrated: its bias is not one sensor's alone.")
             continue
@@ -73,36 +93,59 @@ def calibrate(
             residuals = _learn_biases(kind, errors, problem.sensor[rows], entries)
         _learn_noise(kind, residuals, problem.sensor[rows], entries)
         when = problem.time if problem.clock is None else problem.values[:, problem.clock]
-        columns = {"sensor": names[problem.sensor[rows]], "time": when[rows], "residual": residuals / kind.scale}
+        columns = {
+            "sensor": names[problem.sensor[rows]],
+            "time": when[rows],
+            "residual": residuals / kind.scale,
+        }
         plotted.append(pd.DataFrame(columns | {"type": f"{kind.name} ({kind.unit})"}))
 
     learned = {names[i]: entry for i, entry in entries.items() if entry.clock or entry.bias}
-    untied |= {names[i]: "which heard too few beacon signals" for i in entries if names[i] not in learned | untied}
+    untied |= {
+        names[i]: "which heard too few beacon signals"
+        for i in entries
+        if names[i] not in learned | untied
+    }
     if not learned or (estimate_speed and problem.clock is None):
         raise InputError(
             f"{detections.table.source}: there is nothing to learn that from. Clocks and speed take "
             f"arrival times, and biases at least {_LEAST_ROWS} values of a beacon at one sensor."
         )
     return Calibration(
-        sensors=learned, origin=int(problem.origin[0]), untied=untied, notes=tuple(notes), residuals=pd.concat(plotted), **found
+        sensors=learned,
+        origin=int(problem.origin[0]),
+        untied=untied,
+        notes=tuple(notes),
+        residuals=pd.concat(plotted),
+        **found,
     )
 
 
 def _beacon_of(detections: Detections, marks: Marks) -> tuple[Array, bool]:
     """Each row's place in the beacon table, or -1; and whether that lists events."""
-    key = next((k for k in ("event", "emitter") if k in marks.labels and k in detections.labels), None)
+    key = next(
+        (k for k in ("event", "emitter") if k in marks.labels and k in detections.labels), None
+    )
     if key is None:
-        raise InputError(f"{marks.source} and {detections.table.source} both need an emitter column, or both an event column.")
+        raise InputError(
+            f"{marks.source} and {detections.table.source} both need an emitter column, or both an event column."
+        )
     if marks.geodetic != detections.geodetic:
-        raise InputError(f"{marks.source}: give the beacons in the same coordinates as the sensors.")
+        raise InputError(
+            f"{marks.source}: give the beacons in the same coordinates as the sensors."
+        )
     keys = [k for k in ("window", key) if k in marks.labels and k in detections.labels]
     listed = pd.MultiIndex.from_arrays([marks.labels[k] for k in keys])
     if listed.has_duplicates:
-        raise InputError(f"{marks.source}: lists the {key} {listed[listed.duplicated()][0][-1]!r} twice. Remove one.")
+        raise InputError(
+            f"{marks.source}: lists the {key} {listed[listed.duplicated()][0][-1]!r} twice. Remove one."
+        )
     ours = [np.append(detections.labels[k][1], "")[detections.labels[k][0]] for k in keys]
     beacon = listed.get_indexer(pd.MultiIndex.from_arrays(ours))
     if (beacon < 0).all():
-        raise InputError(f"{marks.source}: none of its {key}s is in {detections.table.source}. Check the names.")
+        raise InputError(
+            f"{marks.source}: none of its {key}s is in {detections.table.source}. Check the names."
+        )
     return beacon, key == "event"
 
 
@@ -138,21 +181,39 @@ def _learn_clocks(
     else:
         ping = pings[rows]
     usable = (ping >= 0) & (np.bincount(ping + 1)[ping + 1] > 1)
-    graph = sparse.coo_array((usable * 1, (sensor, len(names) + ping.clip(0))), shape=(len(names) + ping.max() + 1,) * 2).tocsr()
+    graph = sparse.coo_array(
+        (usable * 1, (sensor, len(names) + ping.clip(0))), shape=(len(names) + ping.max() + 1,) * 2
+    ).tocsr()
     graph.eliminate_zeros()
     component = connected_components(graph, directed=False)[1]
     usable &= component[sensor] == component[reference]
     if not usable.any():
-        raise InputError("No two sensors could be shown to have heard the same pings. Check the beacons and --speed.")
+        raise InputError(
+            "No two sensors could be shown to have heard the same pings. Check the beacons and --speed."
+        )
     for index in np.setdiff1d(sensor, sensor[usable]):
         untied[names[index]] = "whose beacon arrivals match no pings that the other sensors heard"
-    fit = fit_clocks(readings[usable], travel[usable], sigmas[usable], sensor[usable], ping[usable], reference, free_speed)
+    fit = fit_clocks(
+        readings[usable],
+        travel[usable],
+        sigmas[usable],
+        sensor[usable],
+        ping[usable],
+        reference,
+        free_speed,
+    )
     # Each ping's own time takes up one of its arrivals' degrees of freedom.
     fellows = np.bincount(ping[usable])[ping[usable]]
-    return rows[usable], fit._replace(residuals=fit.residuals * np.sqrt(fellows / (fellows - 1))), reference
+    return (
+        rows[usable],
+        fit._replace(residuals=fit.residuals * np.sqrt(fellows / (fellows - 1))),
+        reference,
+    )
 
 
-def _learn_biases(kind: Measurement, errors: Array, sensor: Array, entries: dict[int, SensorCalibration]) -> Array:
+def _learn_biases(
+    kind: Measurement, errors: Array, sensor: Array, entries: dict[int, SensorCalibration]
+) -> Array:
     """Record each sensor's robust mean error, and return what is left."""
     residuals = errors.copy()
     for index in np.flatnonzero(np.bincount(sensor) >= _LEAST_ROWS):
@@ -166,7 +227,9 @@ def _learn_biases(kind: Measurement, errors: Array, sensor: Array, entries: dict
     return residuals
 
 
-def _learn_noise(kind: Measurement, residuals: Array, sensor: Array, entries: dict[int, SensorCalibration]) -> None:
+def _learn_noise(
+    kind: Measurement, residuals: Array, sensor: Array, entries: dict[int, SensorCalibration]
+) -> None:
     """A sensor with too few values to judge gets the noise of all together."""
     for index in np.unique(sensor).tolist():
         own = residuals[sensor == index]
@@ -176,4 +239,6 @@ def _learn_noise(kind: Measurement, residuals: Array, sensor: Array, entries: di
 
 
 def _inliers(residuals: Array) -> Array:
-    return residuals[np.abs(residuals) <= _OUTLIER_SIGMAS * MAD_TO_SIGMA * np.median(np.abs(residuals))]
+    return residuals[
+        np.abs(residuals) <= _OUTLIER_SIGMAS * MAD_TO_SIGMA * np.median(np.abs(residuals))
+    ]

@@ -42,7 +42,9 @@ def link_pings(
         found = _nearest(corrected, beacon[rows], times, sources, 3 * tolerance)
         fresh = np.flatnonzero(found < 0)
         fresh = fresh[np.lexsort((corrected[fresh], beacon[rows][fresh]))]
-        begins = (np.diff(corrected[fresh], prepend=-np.inf) > 3 * tolerance) | (np.diff(beacon[rows][fresh], prepend=-1) != 0)
+        begins = (np.diff(corrected[fresh], prepend=-np.inf) > 3 * tolerance) | (
+            np.diff(beacon[rows][fresh], prepend=-1) != 0
+        )
         found[fresh] = len(times) + np.cumsum(begins) - 1
         times = np.append(times, corrected[fresh][begins])
         sources = np.append(sources, beacon[rows][fresh][begins])
@@ -54,7 +56,9 @@ def _vote(
     own: Array, beacon: Array, times: Array, sources: Array, tolerance: float
 ) -> tuple[Array, bool] | None:
     """A Hough transform over offset and drift: the clock's error at each row, and if it has rivals."""
-    voters = np.arange(len(own))[:: max(len(own) * len(times) // _MOST_PAIRS // len(set(sources)), 1)]
+    voters = np.arange(len(own))[
+        :: max(len(own) * len(times) // _MOST_PAIRS // len(set(sources)), 1)
+    ]
     row, candidate = np.nonzero(beacon[voters, None] == sources)
     if len(row) < 3:
         return None

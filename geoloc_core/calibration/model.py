@@ -97,16 +97,26 @@ class Calibration:
         """Take off clock errors and biases. The learned noise and speed fill in for absent flags."""
         names = detections.sensor_names
         if "toa" in detections.values and self.reference is not None:
-            tied = np.array([name in self.sensors and bool(self.sensors[name].clock) for name in names])
+            tied = np.array(
+                [name in self.sensors and bool(self.sensors[name].clock) for name in names]
+            )
             lost = detections.measured("toa") & ~tied[detections.geometry["sensor"]]
             which = ", ".join(names[np.unique(detections.geometry["sensor"][lost])][:8])
             if lost.all():
-                raise InputError(f"The calibration has no clock for any of these sensors ({which}).")
-            detections = detections.leave_out(lost, f"come from clocks that are not tied in ({which})")
+                raise InputError(
+                    f"The calibration has no clock for any of these sensors ({which})."
+                )
+            detections = detections.leave_out(
+                lost, f"come from clocks that are not tied in ({which})"
+            )
         flag_sigma, flag_known = flag_values(reading)
         sensor = detections.geometry["sensor"]
         entries = [self.sensors.get(name, SensorCalibration()) for name in names]
-        values, sigma, known = dict(detections.values), dict(detections.sigma), dict(detections.known)
+        values, sigma, known = (
+            dict(detections.values),
+            dict(detections.sigma),
+            dict(detections.known),
+        )
         for name, column in values.items():
             if name == "toa":
                 values[name] = self._set_clocks(detections, entries)

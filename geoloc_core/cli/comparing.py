@@ -22,18 +22,27 @@ _ONLY_IN_FILES = ("rmse_trimmed", "p90", "ospa", "nees", "association_accuracy")
 
 def compare(
     scenario: Scenario,
-    methods: Annotated[list[str] | None, flag("NAME[:KEY=VALUE,…]", "Repeatable. Default: all.", "-m", "--method")] = None,
+    methods: Annotated[
+        list[str] | None, flag("NAME[:KEY=VALUE,…]", "Repeatable. Default: all.", "-m", "--method")
+    ] = None,
     runs: Annotated[int, typer.Option(metavar="N", help="Draws at each sweep point.")] = 100,
     seed: flags.Seed = 0,
     output: JsonOutput = None,
     report: flags.Report = None,
     plot: flags.Plot = None,
     changes: flags.With = None,
-    sweep: Annotated[list[str] | None, flag("KEY=A,B,…", "Try each value, as in pd=0.8,0.9,1.")] = None,
-    options: Annotated[list[str] | None, flag("METHOD.KEY=VALUE", "An option of one method.", "--set")] = None,
+    sweep: Annotated[
+        list[str] | None, flag("KEY=A,B,…", "Try each value, as in pd=0.8,0.9,1.")
+    ] = None,
+    options: Annotated[
+        list[str] | None, flag("METHOD.KEY=VALUE", "An option of one method.", "--set")
+    ] = None,
     workers: flags.Workers = 1,
     scheduler: flags.Scheduler = None,
-    truth: Annotated[str | None, flag("FILE", "SCENARIO is a recording with this truth; the flags below describe it.")] = None,
+    truth: Annotated[
+        str | None,
+        flag("FILE", "SCENARIO is a recording with this truth; the flags below describe it."),
+    ] = None,
     radius: flags.Radius = None,
     seconds: flags.Seconds = None,
     time_shift: flags.TimeShift = None,
@@ -94,7 +103,9 @@ def simulate(
     runs: Annotated[int, typer.Option(metavar="N", help="Each run is a window.")] = 1,
     seed: flags.Seed = 0,
     changes: flags.With = None,
-    iq: Annotated[bool, typer.Option("--iq", help="Write SigMF recordings for geoloc correlate.")] = False,
+    iq: Annotated[
+        bool, typer.Option("--iq", help="Write SigMF recordings for geoloc correlate.")
+    ] = False,
     bandwidth: Annotated[float, typer.Option(metavar="HZ", help="With --iq: the signal's.")] = 25e3,
     snr: Annotated[float, typer.Option(metavar="DB", help="With --iq: at each receiver.")] = 0.0,
 ) -> None:
@@ -104,18 +115,24 @@ def simulate(
         if iq:
             from geoloc_core.signals import simulate_iq
 
-            paths = simulate_iq(scenario, output, bandwidth=bandwidth, snr_db=snr, seed=seed, changes=changed)
+            paths = simulate_iq(
+                scenario, output, bandwidth=bandwidth, snr_db=snr, seed=seed, changes=changed
+            )
             say(f"Wrote {len(paths)} recordings, sensors.csv and truth.csv in {output}.")
         else:
             from geoloc_core.scenarios import tables
 
             simulation = tables.simulate(scenario, runs, seed, changed)
             simulation.save(output)
-            say(f"Wrote measurements.csv ({len(simulation.measurements)} rows), sensors.csv and truth.csv in {output}.")
+            say(
+                f"Wrote measurements.csv ({len(simulation.measurements)} rows), sensors.csv and truth.csv in {output}."
+            )
 
 
 def score(
-    fixes: Annotated[str, typer.Argument(help="What geoloc locate wrote, or any table of positions.")],
+    fixes: Annotated[
+        str, typer.Argument(help="What geoloc locate wrote, or any table of positions.")
+    ],
     truth: Annotated[str, typer.Argument(help="The true positions.")],
     output: JsonOutput = None,
     radius: flags.Radius = None,
@@ -127,8 +144,8 @@ def score(
     """Judge fixes against a truth table."""
     given = flags.settings(locals())
     from geoloc_core.comparison import recordings
-    from geoloc_core.options import summary_of
     from geoloc_core.files.documents import document_text
+    from geoloc_core.options import summary_of
     from geoloc_core.registry import registry
     from geoloc_core.reports.wording import figure_text
 
@@ -138,11 +155,17 @@ def score(
         scores = recordings.score(fixes, truth, **given)
         outputs.write(scores)
     rows = [
-        [name, *(figure_text(v, scorer.unit) for v in (scores[name], *scores["intervals"][name])), summary_of(scorer)]
+        [
+            name,
+            *(figure_text(v, scorer.unit) for v in (scores[name], *scores["intervals"][name])),
+            summary_of(scorer),
+        ]
         for name, scorer in registry().scorers.items()
         if scores[name] is not None
     ]
-    title = f"{scores['found']} emitters found, in {scores['runs']} run{'s' * (scores['runs'] != 1)}"
+    title = (
+        f"{scores['found']} emitters found, in {scores['runs']} run{'s' * (scores['runs'] != 1)}"
+    )
     show_table(["figure", "value", "95% from", "to", "meaning"], rows, title)
     say(*scores["notes"])
 
@@ -160,10 +183,16 @@ def _by_method(pairs: list[str] | None) -> dict[str, dict[str, Any]]:
 def _show_comparison(comparison: "Comparison") -> None:
     from geoloc_core.reports import wording
 
-    units = {name: s["unit"] for name, s in comparison.scorers.items() if name not in _ONLY_IN_FILES}
+    units = {
+        name: s["unit"] for name, s in comparison.scorers.items() if name not in _ONLY_IN_FILES
+    }
     for point, ranked in wording.rankings(comparison):
         rows = [
-            [r["method"], *(wording.figure_text(r[name], unit) for name, unit in units.items()), ", ".join(r["uses"])]
+            [
+                r["method"],
+                *(wording.figure_text(r[name], unit) for name, unit in units.items()),
+                ", ".join(r["uses"]),
+            ]
             for r in ranked
             if not r["skipped"]
         ]

@@ -15,18 +15,28 @@ def flag(metavar: str, text: str, *names: str) -> Any:
 
 Sensors = Annotated[str | None, flag("FILE", "The sensor table: positions or tracks.")]
 Speed = Annotated[str | None, flag("M/S", "Or light, radio, air, air:CELSIUS, water.")]
-Sigma = Annotated[list[str] | None, flag("COLUMN=VALUE", "Noise, in that column's unit. Repeatable.")]
+Sigma = Annotated[
+    list[str] | None, flag("COLUMN=VALUE", "Noise, in that column's unit. Repeatable.")
+]
 Carrier = Annotated[float | None, flag("HZ", "The carrier frequency, for fdoa.")]
-Known = Annotated[list[str] | None, flag("NAME=VALUE", "A plugin type's parameter or known offset.")]
+Known = Annotated[
+    list[str] | None, flag("NAME=VALUE", "A plugin type's parameter or known offset.")
+]
 Dims = Annotated[int | None, flag("2|3", "2 ignores heights.")]
 EmitterHeight = Annotated[float | None, flag("M", "The emitters' known height.")]
-Column = Annotated[list[str] | None, flag("OURS=THEIRS", "Name a column. A+B joins two identifiers.")]
+Column = Annotated[
+    list[str] | None, flag("OURS=THEIRS", "Name a column. A+B joins two identifiers.")
+]
 Crs = Annotated[str | None, flag("EPSG:CODE", "The projection that x and y are in.")]
-North = Annotated[str | None, flag("true|grid", "With --crs: the north of the bearings. Default: true.")]
+North = Annotated[
+    str | None, flag("true|grid", "With --crs: the north of the bearings. Default: true.")
+]
 Encoding = Annotated[str | None, flag("NAME", "The code page of a file that is not Unicode.")]
 Decimal = Annotated[str | None, flag(".|,", "The decimal mark, where a file leaves it open.")]
 
-Region = Annotated[str | None, flag("XMIN,YMIN,XMAX,YMAX[,ZMIN,ZMAX]", "Where emitters lie; W,S,E,N for lat/lon.")]
+Region = Annotated[
+    str | None, flag("XMIN,YMIN,XMAX,YMAX[,ZMIN,ZMAX]", "Where emitters lie; W,S,E,N for lat/lon.")
+]
 Pd = Annotated[float | None, flag("P", "The probability that a sensor hears an event.")]
 Count = Annotated[int | None, flag("N", "The number of emitters in each window.")]
 CalibrationFile = Annotated[str | None, flag("FILE", "What geoloc calibrate wrote.")]
@@ -36,14 +46,26 @@ Workers = Annotated[int, typer.Option(metavar="N", help="Local processes to work
 Scheduler = Annotated[str | None, flag("ADDRESS", "A running Dask scheduler to work on.")]
 Report = Annotated[str | None, flag("FILE.html", "Write a self-contained report.")]
 Plot = Annotated[str | None, flag("FILE", "Draw a picture: .png, .svg or .pdf.")]
-With = Annotated[list[str] | None, flag("KEY=VALUE", "Change the scenario, as in emitters.count=3.", "--with")]
+With = Annotated[
+    list[str] | None, flag("KEY=VALUE", "Change the scenario, as in emitters.count=3.", "--with")
+]
 
 Radius = Annotated[float | None, flag("M", "A fix further than this from the truth is false.")]
 Seconds = Annotated[float | None, flag("S", "So is one whose time is further off than this.")]
 TimeShift = Annotated[str | None, flag("S|auto", "Add this to the fixes' times before scoring.")]
 
 _PLAIN = (
-    *("sensors", "speed", "carrier", "dims", "emitter_height", "crs", "north", "encoding", "decimal"),
+    *(
+        "sensors",
+        "speed",
+        "carrier",
+        "dims",
+        "emitter_height",
+        "crs",
+        "north",
+        "encoding",
+        "decimal",
+    ),
     *("pd", "count", "calibration", "radius", "seconds", "time_shift"),
 )
 
@@ -53,7 +75,9 @@ def settings(flags: dict[str, Any]) -> dict[str, Any]:
     given = {name: flags[name] for name in _PLAIN if flags.get(name) is not None}
     for name in ("sigma", "known"):
         if pairs := parse_pairs(flags.get(name), f"--{name}"):
-            given[name] = {key.lower(): _number(value, f"--{name} {key}") for key, value in pairs.items()}
+            given[name] = {
+                key.lower(): _number(value, f"--{name} {key}") for key, value in pairs.items()
+            }
     if flags.get("column"):
         given["columns"] = parse_pairs(flags["column"], "--column")
     if flags.get("region") is not None:

@@ -25,7 +25,9 @@ def plugins() -> None:
                 about = f"Broken: {error}"
             unit = f" [{item.unit}]" if role == "measurements" else ""
             origin = installed.origins[role, name]
-            lines.append(f"  {name + unit:<22} {about}{f' (from {origin})' * (origin not in ('core', name))}")
+            lines.append(
+                f"  {name + unit:<22} {about}{f' (from {origin})' * (origin not in ('core', name))}"
+            )
             if role == "estimators":
                 lines.append(f"    {_abilities(item.abilities)}")
                 lines += [
@@ -37,9 +39,13 @@ def plugins() -> None:
 
 
 def _abilities(able: "Abilities") -> str:
-    handles = [name for name in ("labelled", "unlabelled", "clutter", "misses") if getattr(able, name)]
+    handles = [
+        name for name in ("labelled", "unlabelled", "clutter", "misses") if getattr(able, name)
+    ]
     parts = [
-        ", ".join(able.measurements or ["any type" + " without an unknown offset" * (not able.offsets)]),
+        ", ".join(
+            able.measurements or ["any type" + " without an unknown offset" * (not able.offsets)]
+        ),
         ", ".join(handles + ["needs the count"] * able.needs_count),
         " and ".join(f"{dims}D" for dims in able.dims),
         f"uses {', '.join(able.uses) or 'no prior knowledge'}",

@@ -15,10 +15,16 @@ _MOST_SHOWN = 60
 
 
 def locate(
-    measurements: Annotated[str, typer.Argument(help="CSV, .xlsx, .parquet or .gz; - for standard input.")],
+    measurements: Annotated[
+        str, typer.Argument(help="CSV, .xlsx, .parquet or .gz; - for standard input.")
+    ],
     sensors: flags.Sensors = None,
-    method: Annotated[str | None, flag("NAME", "The estimator. Default: the best fit.", "-m", "--method")] = None,
-    output: Annotated[str | None, flag("FILE", "Write .csv, .json or .geojson.", "-o", "--output")] = None,
+    method: Annotated[
+        str | None, flag("NAME", "The estimator. Default: the best fit.", "-m", "--method")
+    ] = None,
+    output: Annotated[
+        str | None, flag("FILE", "Write .csv, .json or .geojson.", "-o", "--output")
+    ] = None,
     speed: flags.Speed = None,
     sigma: flags.Sigma = None,
     carrier: flags.Carrier = None,
@@ -28,9 +34,13 @@ def locate(
     region: flags.Region = None,
     pd: flags.Pd = None,
     count: flags.Count = None,
-    options: Annotated[list[str] | None, flag("KEY=VALUE", "An option of the estimator.", "--set")] = None,
+    options: Annotated[
+        list[str] | None, flag("KEY=VALUE", "An option of the estimator.", "--set")
+    ] = None,
     calibration: flags.CalibrationFile = None,
-    assignments: Annotated[str | None, flag("FILE.csv", "Write each row's fix and residual.")] = None,
+    assignments: Annotated[
+        str | None, flag("FILE.csv", "Write each row's fix and residual.")
+    ] = None,
     plot: flags.Plot = None,
     report: flags.Report = None,
     column: flags.Column = None,

@@ -11,7 +11,9 @@ class Outputs:
         self._taken = list(inputs)
         self._planned: dict[str, tuple[str, Callable[[Any, str], Any]]] = {}
 
-    def plan(self, path: str | None, extensions: Iterable[str], make: Callable[[Any, str], Any]) -> None:
+    def plan(
+        self, path: str | None, extensions: Iterable[str], make: Callable[[Any, str], Any]
+    ) -> None:
         """`make` turns the result and the extension into text or a figure. No path, no file."""
         from geoloc_core.files.writing import check_target
 

@@ -16,12 +16,20 @@ if TYPE_CHECKING:
 
 
 def correlate(
-    recordings: Annotated[list[str], typer.Argument(help=".sigmf-meta files. The first is the reference.")],
-    output: Annotated[str | None, flag("FILE.csv", "Write the measurement table.", "-o", "--output")] = None,
+    recordings: Annotated[
+        list[str], typer.Argument(help=".sigmf-meta files. The first is the reference.")
+    ],
+    output: Annotated[
+        str | None, flag("FILE.csv", "Write the measurement table.", "-o", "--output")
+    ] = None,
     sensors: flags.Sensors = None,
-    dwell: Annotated[float | None, flag("S", "Seconds for each measurement. Default: 2 if sensors move.")] = None,
+    dwell: Annotated[
+        float | None, flag("S", "Seconds for each measurement. Default: 2 if sensors move.")
+    ] = None,
     speed: flags.Speed = None,
-    max_fdoa: Annotated[float | None, flag("HZ", "How far to search in frequency, either way.")] = None,
+    max_fdoa: Annotated[
+        float | None, flag("HZ", "How far to search in frequency, either way.")
+    ] = None,
 ) -> None:
     """Turn IQ recordings into time and frequency differences."""
     from geoloc_core.files.writing import csv_text
@@ -30,21 +38,30 @@ def correlate(
     outputs = Outputs(*recordings, sensors)
     outputs.plan(output, [".csv"], lambda table, _: csv_text(table))
     with working("Correlating") as progress:
-        table = correlating.correlate(recordings, sensors, dwell=dwell, speed=speed, max_fdoa=max_fdoa, progress=progress)
+        table = correlating.correlate(
+            recordings, sensors, dwell=dwell, speed=speed, max_fdoa=max_fdoa, progress=progress
+        )
         outputs.write(table)
     if output is None:
         sys.stdout.buffer.write(csv_text(table).encode())
-    say(*table.attrs["notes"], f"{len(table)} rows, at a median SNR of {table['snr_db'].median():.1f} dB.")
+    say(
+        *table.attrs["notes"],
+        f"{len(table)} rows, at a median SNR of {table['snr_db'].median():.1f} dB.",
+    )
 
 
 def calibrate(
-    measurements: Annotated[str, typer.Argument(help="A measurement table with an emitter or event column.")],
+    measurements: Annotated[
+        str, typer.Argument(help="A measurement table with an emitter or event column.")
+    ],
     beacons: Annotated[str, flag("FILE", "The known positions of some emitters or events.")],
     output: Annotated[str, flag("FILE.json", "Write the calibration.", "-o", "--output")],
     sensors: flags.Sensors = None,
     speed: flags.Speed = None,
     sigma: flags.Sigma = None,
-    estimate_speed: Annotated[bool, typer.Option("--estimate-speed", help="Refine --speed too.")] = False,
+    estimate_speed: Annotated[
+        bool, typer.Option("--estimate-speed", help="Refine --speed too.")
+    ] = False,
     plot: flags.Plot = None,
     carrier: flags.Carrier = None,
     known: flags.Known = None,
@@ -64,14 +81,18 @@ def calibrate(
     outputs.plan(output, [".json"], lambda calibration, _: calibration.text())
     outputs.plan(plot, PICTURES, lambda calibration, _: calibration.plot())
     with working("Calibrating"):
-        calibration = learning.calibrate(measurements, beacons=beacons, estimate_speed=estimate_speed, **given)
+        calibration = learning.calibrate(
+            measurements, beacons=beacons, estimate_speed=estimate_speed, **given
+        )
         outputs.write(calibration)
     _show_calibration(calibration)
 
 
 def coverage(
     layout: Annotated[str | None, typer.Argument(help="A scenario, or a sensor table.")] = None,
-    output: Annotated[str, typer.Option("-o", "--output", metavar="FILE", help="A picture, or .csv.")] = "coverage.png",
+    output: Annotated[
+        str, typer.Option("-o", "--output", metavar="FILE", help="A picture, or .csv.")
+    ] = "coverage.png",
     sensors: flags.Sensors = None,
     speed: flags.Speed = None,
     sigma: flags.Sigma = None,
@@ -98,12 +119,20 @@ def coverage(
     if (layout is None) == (given.pop("sensors", None) is None):
         raise InputError("Give one layout: a scenario, or a sensor table.")
     outputs = Outputs(layout, sensors)
-    outputs.plan(output, [*PICTURES, ".csv"], lambda c, kind: csv_text(c.table()) if kind == ".csv" else c.plot())
+    outputs.plan(
+        output,
+        [*PICTURES, ".csv"],
+        lambda c, kind: csv_text(c.table()) if kind == ".csv" else c.plot(),
+    )
     with working("Mapping"):
         changed = flags.scenario_values(changes, "--with")
-        mapped = coverage_maps.coverage(layout or sensors, height=height, cells=cells, changes=changed, **given)
+        mapped = coverage_maps.coverage(
+            layout or sensors, height=height, cells=cells, changes=changed, **given
+        )
         outputs.write(mapped)
-    say(f"Wrote {output}. The bound is {np.nanmin(mapped.crlb):.3g} m at best, and {np.nanmedian(mapped.crlb):.3g} m at the median.")
+    say(
+        f"Wrote {output}. The bound is {np.nanmin(mapped.crlb):.3g} m at best, and {np.nanmedian(mapped.crlb):.3g} m at the median."
+    )
 
 
 def _show_calibration(calibration: "Calibration") -> None:
@@ -113,12 +142,19 @@ def _show_calibration(calibration: "Calibration") -> None:
         if clock := entry.clock:
             span = clock.readings[-1] - clock.readings[0]
             row["offset (s)"] = f"{clock.errors[0]:.9g}"
-            row["drift (ppm)"] = f"{1e6 * (clock.errors[-1] - clock.errors[0]) / span:.3f}" if span else ""
+            row["drift (ppm)"] = (
+                f"{1e6 * (clock.errors[-1] - clock.errors[0]) / span:.3f}" if span else ""
+            )
         row |= {f"{column} bias": f"{value:.3g}" for column, value in entry.bias.items()}
-        rows.append(row | {f"{column} sigma": f"{value:.3g}" for column, value in entry.sigma.items()})
+        rows.append(
+            row | {f"{column} sigma": f"{value:.3g}" for column, value in entry.sigma.items()}
+        )
     header = list(dict.fromkeys(key for row in rows for key in row))
     show_table(header, ([row.get(key, "") for key in header] for row in rows))
-    say(*calibration.notes, *(f"Not tied in: {name}, {why}." for name, why in calibration.untied.items()))
+    say(
+        *calibration.notes,
+        *(f"Not tied in: {name}, {why}." for name, why in calibration.untied.items()),
+    )
     if calibration.reference is not None:
         say(f"Times will be on the clock of {calibration.reference}.")
     if calibration.speed is not None:

@@ -51,7 +51,9 @@ def working(label: str) -> Iterator[Callable[[int, int], None]]:
         def on_start(self, _: Any) -> None:
             if not self.said:
                 self.said = True
-                say("Compiling what this run needs. That happens once, and takes up to half a minute.")
+                say(
+                    "Compiling what this run needs. That happens once, and takes up to half a minute."
+                )
 
         def on_end(self, _: Any) -> None:
             pass
@@ -61,7 +63,12 @@ def working(label: str) -> Iterator[Callable[[int, int], None]]:
     with ExitStack() as stack:
 
         def advance(done: int, total: int) -> None:
-            if not bars and done < total and sys.stderr.isatty() and time.monotonic() - began > _PATIENCE_SECONDS:
+            if (
+                not bars
+                and done < total
+                and sys.stderr.isatty()
+                and time.monotonic() - began > _PATIENCE_SECONDS
+            ):
                 from rich.console import Console
                 from rich.progress import Progress
 

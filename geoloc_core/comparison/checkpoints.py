@@ -37,7 +37,9 @@ class Checkpoint:
             return
         try:
             with self._path.open("a") as file:
-                file.write("\n" + json.dumps({"settings": self._tag, "task": task, "result": result}))
+                file.write(
+                    "\n" + json.dumps({"settings": self._tag, "task": task, "result": result})
+                )
                 file.flush()
                 os.fsync(file.fileno())
         except OSError as error:

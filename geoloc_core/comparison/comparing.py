@@ -5,7 +5,14 @@ from concurrent.futures import Executor
 from typing import Any
 
 from geoloc_core.comparison.checkpoints import Checkpoint
-from geoloc_core.comparison.entrants import Options, describe, line_up, objections, tabulate, versions
+from geoloc_core.comparison.entrants import (
+    Options,
+    describe,
+    line_up,
+    objections,
+    tabulate,
+    versions,
+)
 from geoloc_core.comparison.recordings import compare_on_recording
 from geoloc_core.comparison.results import Comparison, Example
 from geoloc_core.comparison.trials import Trials, attempt
@@ -54,7 +61,13 @@ def compare(
         if changes or sweep:
             raise InputError("--with and --sweep change a scenario, and --truth means a recording.")
         return compare_on_recording(
-            scenario, truth, methods, options or {}, seed, (workers, scheduler, executor), **recording
+            scenario,
+            truth,
+            methods,
+            options or {},
+            seed,
+            (workers, scheduler, executor),
+            **recording,
         )
     if recording:
         raise InputError(
@@ -65,7 +78,9 @@ def compare(
         raise InputError("--runs must be at least 1, and --seed at least 0.")
     chosen = load_scenario(scenario, changes)  # type: ignore[arg-type]
     swept = {key: v for key, v in chosen.sweep.items() if key not in (changes or {})}
-    chosen = load_scenario(chosen, {"sweep": swept | {k: list(v) for k, v in (sweep or {}).items()}})
+    chosen = load_scenario(
+        chosen, {"sweep": swept | {k: list(v) for k, v in (sweep or {}).items()}}
+    )
     scorers = list(registry().scorers.values())
 
     stages = []
@@ -76,9 +91,18 @@ def compare(
         able = {label: method for label, method in entrants.items() if label not in skipped}
         stages.append((point, entrants, skipped, first, Trials(simulator, able, scorers, seed)))
 
-    settings = [scenario_data(chosen), [stage[1] for stage in stages], seed, versions(), describe(scorers)]
+    settings = [
+        scenario_data(chosen),
+        [stage[1] for stage in stages],
+        seed,
+        versions(),
+        describe(scorers),
+    ]
     store = Checkpoint(checkpoint, settings)
-    blocks = [range(start, min(start + _RUNS_IN_A_TASK, runs)) for start in range(0, runs, _RUNS_IN_A_TASK)]
+    blocks = [
+        range(start, min(start + _RUNS_IN_A_TASK, runs))
+        for start in range(0, runs, _RUNS_IN_A_TASK)
+    ]
     tasks = {f"{n} {block}": (s[-1], block) for n, s in enumerate(stages) for block in blocks}
     waiting = [name for name in tasks if name not in store.finished]
     notes = [f"Resumed after {len(tasks) - len(waiting)} of {len(tasks)} blocks of runs."]
@@ -99,7 +123,9 @@ def compare(
         rows, pairs = tabulate(point, entrants, skipped, first.problem, records, scorers)
         results += rows
         differences += pairs
-    shown = {label: attempt(e, first.problem, first.members())[0] for label, e in trials.methods.items()}
+    shown = {
+        label: attempt(e, first.problem, first.members())[0] for label, e in trials.methods.items()
+    }
     return Comparison(
         name=chosen.name,
         scenario=scenario_data(chosen),

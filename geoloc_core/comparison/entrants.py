@@ -29,10 +29,15 @@ def line_up(methods: Sequence[Method] | None, defaults: Options, options: Option
     for method in methods or [*registry().estimators, GENIE]:
         label = method if isinstance(method, str) else method.name
         name = label.partition(":")[0]
-        settings = {**(defaults.get(name, {}) if isinstance(method, str) else {}), **options.get(name, {})}
+        settings = {
+            **(defaults.get(name, {}) if isinstance(method, str) else {}),
+            **options.get(name, {}),
+        }
         if label in entrants:
             if isinstance(method, str):
-                raise InputError(f"The method {label} is named twice. Vary it, as in -m {name}:KEY=VALUE.")
+                raise InputError(
+                    f"The method {label} is named twice. Vary it, as in -m {name}:KEY=VALUE."
+                )
             label += f" ({len(entrants) + 1})"
         entrants[label] = None if method == GENIE else make_estimator(method, settings)
     names = [estimator.name for estimator in entrants.values() if estimator]

@@ -52,7 +52,9 @@ def pair_up(
     truth_index, fix_index = linear_sum_assignment(np.minimum(distances, cap))
     paired = distances[truth_index, fix_index] < radii[truth_index]
     truth_index, fix_index = truth_index[paired], fix_index[paired]
-    claimed = np.full((shape[1], dims, dims), np.nan) if fixes.covariances is None else fixes.covariances
+    claimed = (
+        np.full((shape[1], dims, dims), np.nan) if fixes.covariances is None else fixes.covariances
+    )
     return Outcome(
         distances=distances,
         truth_index=truth_index,

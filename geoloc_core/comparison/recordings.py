@@ -8,7 +8,14 @@ import numpy as np
 import pandas
 from attrs import evolve
 
-from geoloc_core.comparison.entrants import Options, describe, line_up, objections, tabulate, versions
+from geoloc_core.comparison.entrants import (
+    Options,
+    describe,
+    line_up,
+    objections,
+    tabulate,
+    versions,
+)
 from geoloc_core.comparison.results import Comparison, Example
 from geoloc_core.comparison.statistics import summarise
 from geoloc_core.comparison.trials import GENIE, attempt, record_of
@@ -81,32 +88,54 @@ def compare_on_recording(
     real = read_marks(truth, "the truth", notes, reading.projection())
     entrants = line_up(methods, {}, options)
     skipped = objections(entrants, problem)
-    skipped |= {GENIE: "needs the true association, which a recording lacks"} if GENIE in entrants else {}
+    skipped |= (
+        {GENIE: "needs the true association, which a recording lacks"} if GENIE in entrants else {}
+    )
     labels = [label for label in entrants if label not in skipped]
     if not labels:
-        raise InputError("No method can take this recording: " + "; ".join(map(" ".join, skipped.items())) + ".")
-    with open_executor(*parallel, [*filter(None, entrants.values()), *problem.measurements]) as pool:
+        raise InputError(
+            "No method can take this recording: " + "; ".join(map(" ".join, skipped.items())) + "."
+        )
+    with open_executor(
+        *parallel, [*filter(None, entrants.values()), *problem.measurements]
+    ) as pool:
         attempts = dict(run_tasks(attempt, ((entrants[label], problem) for label in labels), pool))
 
     scorers, records = list(registry().scorers.values()), {}
     windows = recording.labels["window"].unique() if "window" in recording.labels else None
     for index, label in enumerate(labels):
         fixes, took, error = attempts[index]
-        found = read_marks(Located(label, [], recording, fixes).fixes, label, notes, reading.projection())
+        found = read_marks(
+            Located(label, [], recording, fixes).fixes, label, notes, reading.projection()
+        )
         own = {key: recording.labels[key].to_numpy()[fixes.group] for key in recording.labels}
-        runs = outcomes(found._replace(labels=own), real, notes, radius, seconds, None, time_shift, windows)
-        records[label] = [record_of(evolve(run, seconds=took / len(runs)), scorers, error) for run in runs]
+        runs = outcomes(
+            found._replace(labels=own), real, notes, radius, seconds, None, time_shift, windows
+        )
+        records[label] = [
+            record_of(evolve(run, seconds=took / len(runs)), scorers, error) for run in runs
+        ]
     results, differences = tabulate({}, entrants, skipped, problem, records, scorers)
     if len({len(runs) for runs in records.values()}) > 1:
         differences = []  # Against a track, each method's own fixes are its runs, so none pair.
 
-    rows = problem.groups()[0] if "window" in real.labels and windows is not None else np.arange(len(problem))
+    rows = (
+        problem.groups()[0]
+        if "window" in real.labels and windows is not None
+        else np.arange(len(problem))
+    )
     groups = np.unique(problem.group[rows])
     in_view = np.ones(len(real.positions), dtype=bool)
     if len(rows) < len(problem):
         in_view = real.labels["window"] == recording.labels["window"][groups[0]]
     shown = {label: attempts[i][0].within(problem, rows) for i, label in enumerate(labels)}
-    flags = {"radius": radius, "seconds": seconds, "region": region, "pd": pd, "count": count} | settings
+    flags = {
+        "radius": radius,
+        "seconds": seconds,
+        "region": region,
+        "pd": pd,
+        "count": count,
+    } | settings
     flags |= {"measurements": measurements, "truth": truth, "calibration": calibration}
     return Comparison(
         name=recording.detections.table.source,

@@ -53,7 +53,9 @@ class Comparison:
             raise InputError(f"{path}: is damaged; it has no {error}.") from None
 
     def text(self) -> str:
-        return document_text("geoloc-comparison", {name: getattr(self, name) for name in self._stored()})
+        return document_text(
+            "geoloc-comparison", {name: getattr(self, name) for name in self._stored()}
+        )
 
     def save(self, path: FilePath) -> None:
         check_target(path, [".json"])
@@ -64,7 +66,9 @@ class Comparison:
         import pandas as pd
 
         figures = ("method", *self.scorers, "crlb", "errors", "skipped")
-        return pd.DataFrame([r["point"] | {name: r[name] for name in figures} for r in self.results])
+        return pd.DataFrame(
+            [r["point"] | {name: r[name] for name in figures} for r in self.results]
+        )
 
     def plot(self) -> "Figure":
         """Curves against the sweep; without a sweep, the error distributions."""

@@ -44,7 +44,9 @@ def summarise(
         for scorer in (scorer for scorer in scorers if scorer.better):
             with np.errstate(invalid="ignore"):
                 low, high = _interval(replicas[first, scorer.name] - replicas[second, scorer.name])
-            lower, higher = (first, second) if high < 0 else (second, first) if low > 0 else (None, None)
+            lower, higher = (
+                (first, second) if high < 0 else (second, first) if low > 0 else (None, None)
+            )
             differences.append(
                 {
                     "scorer": scorer.name,
@@ -74,4 +76,6 @@ def _resample(scorer: Scorer, runs: Sequence[Sequence[float]]) -> tuple[float, A
 
 def _interval(replicas: Array) -> list[float]:
     usable = replicas[np.isfinite(replicas)]
-    return np.percentile(usable, [2.5, 97.5]).tolist() if len(usable) > RESAMPLES / 2 else [np.nan] * 2
+    return (
+        np.percentile(usable, [2.5, 97.5]).tolist() if len(usable) > RESAMPLES / 2 else [np.nan] * 2
+    )

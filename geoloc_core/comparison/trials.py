@@ -91,7 +91,11 @@ def attempt(
             _warm.add(repr(estimator))
             run()
         fixes, seconds = run()
-        return last_steps(fixes.take(np.isfinite(fixes.position).all(axis=1)), problem), seconds, None
+        return (
+            last_steps(fixes.take(np.isfinite(fixes.position).all(axis=1)), problem),
+            seconds,
+            None,
+        )
     except Exception as error:
         return Fixes.none(problem), np.nan, f"{type(error).__name__}: {error}"
 
@@ -102,7 +106,9 @@ def last_steps(fixes: Fixes, problem: Problem) -> Fixes:
 
 
 def record_of(outcome: Outcome, scorers: Sequence[Scorer], error: str | None = None) -> Record:
-    samples = {s.name: np.asarray(s.samples(outcome), dtype=float).ravel().tolist() for s in scorers}
+    samples = {
+        s.name: np.asarray(s.samples(outcome), dtype=float).ravel().tolist() for s in scorers
+    }
     return {"samples": samples, "distances": outcome.error_lengths.tolist(), "error": error}
 
 

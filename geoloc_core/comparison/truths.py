@@ -73,10 +73,18 @@ def outcomes(
     `windows` names runs that count even if neither table has a row for them.
     """
     if fixes.geodetic != truth.geodetic:
-        raise InputError(f"Of {fixes.source} and {truth.source}, one has x, y and one lat, lon. Give --crs.")
-    if not all(value is None or value > 0 for value in (radius, seconds)) or dims not in (None, 2, 3):
+        raise InputError(
+            f"Of {fixes.source} and {truth.source}, one has x, y and one lat, lon. Give --crs."
+        )
+    if not all(value is None or value > 0 for value in (radius, seconds)) or dims not in (
+        None,
+        2,
+        3,
+    ):
         raise InputError("--radius and --seconds must be above zero, and --dims 2 or 3.")
-    solid = np.isfinite(fixes.covariances[:, 2, 2]).any() and np.isfinite(truth.positions[:, 2]).all()
+    solid = (
+        np.isfinite(fixes.covariances[:, 2, 2]).any() and np.isfinite(truth.positions[:, 2]).all()
+    )
     if dims == 3 and not solid:
         raise InputError("--dims 3 needs 3D fixes, and a height for every truth.")
     dims = dims or 2 + bool(solid)
@@ -87,10 +95,14 @@ def outcomes(
         raise InputError(f"{truth.source}: --seconds needs a time on every row.")
     keys = [key for key in ("window", "event") if key in fixes.labels and key in truth.labels]
     if "event" not in keys and "emitter" in fixes.labels and "emitter" in truth.labels:
-        runs = _along_tracks(found, real, fixes.labels["emitter"], truth.labels["emitter"], time_shift, notes)
+        runs = _along_tracks(
+            found, real, fixes.labels["emitter"], truth.labels["emitter"], time_shift, notes
+        )
     else:
         shift = _number(time_shift)
-        runs = _by_label(found._replace(times=found.times + shift), real, fixes, truth, keys, windows, notes)
+        runs = _by_label(
+            found._replace(times=found.times + shift), real, fixes, truth, keys, windows, notes
+        )
         if radius is None and "event" not in keys:
             notes.append("Without --radius, a fix at any distance can count as finding an emitter.")
     return [
@@ -118,8 +130,12 @@ def _by_label(
     if not keys:
         yield real, found
         return
-    mine, theirs = (pd.DataFrame(marks.labels).groupby(keys, sort=False).indices for marks in (fixes, truth))
-    names = dict.fromkeys([*theirs, *(windows if windows is not None and keys == ["window"] else ())])
+    mine, theirs = (
+        pd.DataFrame(marks.labels).groupby(keys, sort=False).indices for marks in (fixes, truth)
+    )
+    names = dict.fromkeys(
+        [*theirs, *(windows if windows is not None and keys == ["window"] else ())]
+    )
     if "event" not in keys:
         names |= dict.fromkeys(mine)
     elif unknown := mine.keys() - theirs.keys():
@@ -156,7 +172,9 @@ def _along_tracks(
 
     def misfit(shift: float) -> float:
         apart = (expected(shift) - found.positions)[np.isin(emitters, list(tracks)), :2]
-        return float(np.median(np.nan_to_num(np.hypot(*apart.T), nan=np.inf))) if len(apart) else 0.0
+        return (
+            float(np.median(np.nan_to_num(np.hypot(*apart.T), nan=np.inf))) if len(apart) else 0.0
+        )
 
     if time_shift == "auto":
         shift, reach = 0.0, max(float(np.ptp(np.nan_to_num(real.times))) / 4, 1e-9)

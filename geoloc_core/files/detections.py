@@ -4,15 +4,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from attrs import Factory, define, evolve, frozen
 
-from geoloc_core import limits
-from geoloc_core.arrays import Array, number_rows
+from geoloc_core.arrays import Array
 from geoloc_core.errors import InputError, suggest
 from geoloc_core.files import opensky
 from geoloc_core.files.headers import PLACE_UNITS, VELOCITY_UNITS, Vocabulary
-from geoloc_core.files.places import Projection, read_places, read_velocities
+from geoloc_core.files.places import Projection
 from geoloc_core.files.placing import Placer
 from geoloc_core.files.sensor_tables import SensorTable, sensor_units
 from geoloc_core.files.tables import Dialect, Table, TableSource, left_out, read_table
@@ -244,5 +242,3 @@ def _sigma(name: str, table: Table, sensors: SensorTable | None, listed: Array) 
             given = _per_row(column, table, fallback, listed) / divisor
             sigma = np.where(np.isnan(sigma), given, sigma)
     return sigma
-
-

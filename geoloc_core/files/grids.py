@@ -56,7 +56,9 @@ def from_text(text: str, name: str, vocabulary: Vocabulary) -> Grid:
         with warnings.catch_warnings():
             warnings.simplefilter("error", pd.errors.ParserWarning)
             cells = pd.read_csv(
-                io.BytesIO((text.split("\n", index + 1) + [""])[index + 1].encode(errors="replace")),
+                io.BytesIO(
+                    (text.split("\n", index + 1) + [""])[index + 1].encode(errors="replace")
+                ),
                 sep=r"\s+" if delimiter == " " else delimiter,
                 header=None,
                 names=range(width + 1),
@@ -95,7 +97,9 @@ def from_workbook(data: bytes, name: str, vocabulary: Vocabulary, notes: list[st
     except InputError:
         raise
     except Exception as error:  # A damaged workbook can fail anywhere in openpyxl.
-        raise InputError(f"{name}: is not a readable .xlsx file ({error}). Save it again.") from None
+        raise InputError(
+            f"{name}: is not a readable .xlsx file ({error}). Save it again."
+        ) from None
     options = [
         (vocabulary.recognised(row), title, index)
         for title, rows in sheets.items()
@@ -119,7 +123,9 @@ def from_parquet(data: bytes, name: str) -> Grid:
         file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
         check_size(8 * file.metadata.num_rows * file.metadata.num_columns, name)
         # Whole numbers with gaps would otherwise become floats, and lose nanoseconds.
-        return from_frame(file.read().to_pandas(types_mapper={pyarrow.int64(): pd.Int64Dtype()}.get))
+        return from_frame(
+            file.read().to_pandas(types_mapper={pyarrow.int64(): pd.Int64Dtype()}.get)
+        )
     except (pyarrow.ArrowException, OSError) as error:
         raise InputError(f"{name}: is not a readable .parquet file ({error}).") from None
 

@@ -29,7 +29,10 @@ def unpack(table: Table) -> Table:
     theirs = {"event": "id", "emitter": "aircraft", "emitter_height": "baroaltitude"}
     theirs = {ours: name for ours, name in theirs.items() if name in table}
     spread.columns = {ours: spread.columns[name] for ours, name in theirs.items()}
-    spread.columns |= {"sensor": pd.Series(sensors, dtype=str), "toa_ns": pd.Series(arrivals, dtype=str)}
+    spread.columns |= {
+        "sensor": pd.Series(sensors, dtype=str),
+        "toa_ns": pd.Series(arrivals, dtype=str),
+    }
     spread.headers = {ours: table.headers[name] for ours, name in theirs.items()}
     spread.headers |= dict.fromkeys(("sensor", "toa_ns"), table.headers["measurements"])
     return spread

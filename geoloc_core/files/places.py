@@ -21,7 +21,9 @@ class Projection:
         try:
             system = pyproj.CRS.from_user_input(crs)
         except pyproj.exceptions.CRSError:
-            raise InputError(f"{crs!r} is not a coordinate system. Give one like EPSG:32622.") from None
+            raise InputError(
+                f"{crs!r} is not a coordinate system. Give one like EPSG:32622."
+            ) from None
         if not system.is_projected:
             raise InputError(f"{crs} is not projected. For degrees, use the columns lat and lon.")
         self.crs, self.grid_north = crs, north == "grid"
@@ -55,7 +57,9 @@ class Places(NamedTuple):
     geodetic: bool
 
 
-def read_places(table: Table, prefix: str = "", projection: Projection | None = None) -> Places | None:
+def read_places(
+    table: Table, prefix: str = "", projection: Projection | None = None
+) -> Places | None:
     """The positions in a table, if it has any. Where it has both pairs, lat and lon count."""
     for pair in (("x", "y"), ("lat", "lon"))[:: 1 if projection else -1]:
         first, second = (prefix + name for name in pair)
@@ -79,7 +83,9 @@ def read_places(table: Table, prefix: str = "", projection: Projection | None = 
         return Places(positions, True)
     for axis, name in enumerate((first, second, prefix + "z")):
         complaint = "is too large to be metres. Correct it."
-        table.require(~(np.abs(positions[:, axis]) > 1e15), name, lambda cell: f"{cell} {complaint}")
+        table.require(
+            ~(np.abs(positions[:, axis]) > 1e15), name, lambda cell: f"{cell} {complaint}"
+        )
     if projection is None:
         return Places(positions, False)
     given = ~np.isnan(positions[:, 0])

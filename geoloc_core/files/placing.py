@@ -16,7 +16,11 @@ class Placer:
     """Finds where each row's sensor and reference stood: on the row, or else in the sensor table."""
 
     def __init__(
-        self, table: Table, sensors: SensorTable | None, projection: Projection | None, when: Instants
+        self,
+        table: Table,
+        sensors: SensorTable | None,
+        projection: Projection | None,
+        when: Instants,
     ) -> None:
         self.table, self.sensors, self.projection, self.when = table, sensors, projection, when
         self.names: list[str] = [] if sensors is None else list(sensors.names)
@@ -71,7 +75,9 @@ class Placer:
             _, first, codes = np.unique(
                 number_rows(*position.T), return_index=True, return_inverse=True
             )
-            names = np.array([f"at {x:.10g} {y:.10g} {z:.10g}" for x, y, z in position[first]], object)
+            names = np.array(
+                [f"at {x:.10g} {y:.10g} {z:.10g}" for x, y, z in position[first]], object
+            )
         known = set(self.names)
         self.names += [name for name in names if name not in known]
         limits.enforce(len(self.names), limits.SENSORS, "sensors", "Check the sensor column.")
@@ -101,5 +107,7 @@ class Placer:
             self.table.fail(index, column, f"{name!r} is not a sensor in {source}. {hint}")
         if sensors.moving[sensor]:
             cure = "Give the row a time within the track, or extend the track."
-            self.table.fail(index, "time", f"the track of {name!r} in {source} does not cover it. {cure}")
+            self.table.fail(
+                index, "time", f"the track of {name!r} in {source} does not cover it. {cure}"
+            )
         self.table.fail(index, column, f"{name!r} has no position in {source}. Fill it in there.")

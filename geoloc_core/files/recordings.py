@@ -102,7 +102,9 @@ def fill_in(detections: Detections, reading: Reading) -> tuple[dict[str, Any], d
                     f"{table.source}: {column} needs the {name}, which is never guessed. "
                     f"Add {flag}, or a column {name}."
                 )
-            table.require(absent | ~np.isnan(known[name]), name, f"is empty. Fill it in, or add {flag}.")
+            table.require(
+                absent | ~np.isnan(known[name]), name, f"is empty. Fill it in, or add {flag}."
+            )
     if "toa" in sigma and detections.resolution / np.sqrt(12) > np.nanmin(sigma["toa"]):
         detections.notes.append(
             f"{table.source}: the arrival times are too coarse for the stated sigma: they come in "
@@ -182,7 +184,9 @@ def _geometry(detections: Detections, ignore_heights: bool, height_known: bool) 
         for name in names:
             whole = ~np.isnan(geometry[name][:, 2]) | np.isnan(geometry[name][:, 0])
             column = "sensor" if name == "position" else "reference"
-            table.require(whole, column, "has no height, but others do. Fill it in, or give --dims 2.")
+            table.require(
+                whole, column, "has no height, but others do. Fill it in, or give --dims 2."
+            )
     moving = [geometry[name] for name in ("velocity", "reference_velocity") if name in geometry]
     for kind in detections.kinds:
         if kind.uses_velocity and all(np.isnan(velocity).all() for velocity in moving):

@@ -56,13 +56,17 @@ class SensorTable:
         self._first = np.unique(self._sensor, return_index=True)[1]
 
         home = self._positions[self._first][self._sensor]
-        same = ((self._positions == home) | (np.isnan(home) & np.isnan(self._positions))).all(axis=1)
+        same = ((self._positions == home) | (np.isnan(home) & np.isnan(self._positions))).all(
+            axis=1
+        )
         self.moving = np.bincount(self._sensor, ~same) > 0
         table.require(
             ~self.moving[self._sensor] | self._times.known | same,
             "sensor",
-            lambda cell: f"{cell!r} is listed twice, in different places. "
-            "Remove one, or add a time column to make it a track.",
+            lambda cell: (
+                f"{cell!r} is listed twice, in different places. "
+                "Remove one, or add a time column to make it a track."
+            ),
         )
 
     def find(self, names: Array) -> Array:

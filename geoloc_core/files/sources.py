@@ -62,7 +62,9 @@ def decode(data: bytes, name: str, encoding: str | None, notes: list[str]) -> st
         raise InputError(f"{encoding!r} is not a text encoding. Try utf-8 or cp1252.") from None
     except UnicodeError:
         if marked or encoding:
-            raise InputError(f"{name}: is not valid {marked or encoding}. Save it as UTF-8.") from None
+            raise InputError(
+                f"{name}: is not valid {marked or encoding}. Save it as UTF-8."
+            ) from None
         notes.append(
             f"{name} is not UTF-8 and was read as Windows-1252. "
             "If names look wrong, give --encoding."

@@ -16,7 +16,22 @@ from geoloc_core.files.sources import FilePath, decode, read_bytes, source_name
 
 TableSource = FilePath | pd.DataFrame | Mapping[str, Any]
 
-_MISSING = ("", "na", "n/a", "#n/a", "n.a.", "null", "none", "nil", "nat", "<na>", "-", "–", "—", "\\n")
+_MISSING = (
+    "",
+    "na",
+    "n/a",
+    "#n/a",
+    "n.a.",
+    "null",
+    "none",
+    "nil",
+    "nat",
+    "<na>",
+    "-",
+    "–",
+    "—",
+    "\\n",
+)
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
 _FORMULA_GUARD = r"^'('*[=+\-@])"
 
@@ -68,7 +83,9 @@ class Table:
                 )
 
     def take(self, chosen: Array) -> "Table":
-        columns = {name: cells.iloc[chosen].reset_index(drop=True) for name, cells in self.columns.items()}
+        columns = {
+            name: cells.iloc[chosen].reset_index(drop=True) for name, cells in self.columns.items()
+        }
         return Table(
             *(self.source, columns, self.headers, self.rows[chosen]),
             *(self.all_headers, self.delimiter, self.decimal),
@@ -99,7 +116,9 @@ class Table:
         cure = "Give a number, or leave the cell empty."
         self.require(~np.isinf(values), column, lambda cell: f"{cell!r} is infinite. {cure}")
         if positive:
-            self.require(~(values <= 0), column, lambda cell: f"{cell} is not above zero. Correct it.")
+            self.require(
+                ~(values <= 0), column, lambda cell: f"{cell} is not above zero. Correct it."
+            )
         return values
 
     def present(self, column: str) -> pd.Series:
@@ -115,7 +134,9 @@ class Table:
             text = text.str.replace("[−–]", "-", regex=True).str.replace("^['+]|°$", "", regex=True)
             spaces = "[ \u00a0\u202f\u2009'\u2019]"
             grouped = _all_match(text, _GROUPED.format(spaces) + r"(?:[.,]\d*)?")
-            text = self._with_point(text.mask(grouped, text.str.replace(spaces, "", regex=True)), column)
+            text = self._with_point(
+                text.mask(grouped, text.str.replace(spaces, "", regex=True)), column
+            )
             self.require(_all_match(text, plain), column, _not_a_number)
         return text
 
@@ -125,10 +146,13 @@ class Table:
             mark = ","
         if mark is None:
             self.require(
-                ~text.str.contains(",").fillna(False).to_numpy(bool) | ~_all_match(text, r"[-\d,]+"),
+                ~text.str.contains(",").fillna(False).to_numpy(bool)
+                | ~_all_match(text, r"[-\d,]+"),
                 column,
-                lambda cell: f"the comma in {cell!r} could mark decimals or thousands. "
-                "Say which with --decimal , or --decimal .",
+                lambda cell: (
+                    f"the comma in {cell!r} could mark decimals or thousands. "
+                    "Say which with --decimal , or --decimal ."
+                ),
             )
             return text
         other = "," if mark == "." else "."
@@ -247,4 +271,6 @@ def _decimal_mark(text: pd.Series) -> str | None:
 
 def _not_a_number(cell: str) -> str:
     what = "infinite" if "inf" in cell.lower() else "not a number"
-    return f"{cell[:40]!r} is {what}. Give a number, or leave the cell empty if it was not measured."
+    return (
+        f"{cell[:40]!r} is {what}. Give a number, or leave the cell empty if it was not measured."
+    )

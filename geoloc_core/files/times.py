@@ -72,7 +72,11 @@ def time_text(instants: Instants, scale: Scale, decimals: int = 9) -> Array:
         seconds, units = instants.rounded(decimals)
         borrow = (seconds < 0) & (units > 0)
         units = np.where(borrow, 10**decimals - units, units)
-        digits = np.abs(seconds + borrow).astype(str) + "." + np.strings.zfill(units.astype(str), decimals)
+        digits = (
+            np.abs(seconds + borrow).astype(str)
+            + "."
+            + np.strings.zfill(units.astype(str), decimals)
+        )
         text = np.where(seconds < 0, "-", "") + digits
     else:
         seconds, units = instants.rounded()
@@ -121,8 +125,10 @@ def _from_iso(table: Table, column: str, text: pd.Series) -> Times:
     table.require(
         stamps.dt.year.between(1678, 2261).to_numpy(bool) | ~known,
         column,
-        lambda cell: f"{cell[:40]!r} is not an ISO 8601 time, and the order of day and month is "
-        "never guessed. Write it like 2024-02-01T13:45:30.25Z, or in seconds.",
+        lambda cell: (
+            f"{cell[:40]!r} is not an ISO 8601 time, and the order of day and month is "
+            "never guessed. Write it like 2024-02-01T13:45:30.25Z, or in seconds."
+        ),
     )
     zoned = text.str.contains(r"[T ]\d.*(?:Z|[-+]\d\d(?::?\d\d)?)$").fillna(False).to_numpy(bool)
     complaint = "this time has no zone, but others do. Give all of them one, or none."
@@ -133,4 +139,6 @@ def _from_iso(table: Table, column: str, text: pd.Series) -> Times:
 def _from_datetimes(stamps: pd.Series, scale: Scale) -> Times:
     instants = Instants.of(stamps.to_numpy(dtype="datetime64[ns]"))
     step = np.gcd.reduce(instants.rounded()[1], initial=NANO)
-    return Times(instants, scale, next(10.0**k for k in range(9, -1, -1) if step % 10**k == 0) / NANO)
+    return Times(
+        instants, scale, next(10.0**k for k in range(9, -1, -1) if step % 10**k == 0) / NANO
+    )

@@ -42,7 +42,9 @@ class Bearing(Measurement):
         along = sites.from_local(np.sin(angles), np.cos(angles), np.zeros_like(angles))
         east, north = (np.multiply(along[..., axis].T, measured, order="C") for axis in (0, 1))
         anchor = sites.position[:, 0]
-        x, y = (np.subtract(sites.position[..., axis].T, anchor[:, axis], order="C") for axis in (0, 1))
+        x, y = (
+            np.subtract(sites.position[..., axis].T, anchor[:, axis], order="C") for axis in (0, 1)
+        )
         across = north * x - east * y
         nn, ne, ee = (north * north).sum(0), (north * east).sum(0), (east * east).sum(0)
         by_north, by_east = (north * across).sum(0), (east * across).sum(0)

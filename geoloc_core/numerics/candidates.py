@@ -104,7 +104,9 @@ def place_candidates(
     problem = window.problem
     if not len(members):
         return np.empty((0, 3)), members
-    points = None if kind is None else starts_from(problem, kind, members, window.area(len(members)))
+    points = (
+        None if kind is None else starts_from(problem, kind, members, window.area(len(members)))
+    )
     exact = points is not None
     if points is None:
         points = rng.uniform(*search_box(problem), (len(members), attempts, 3))

@@ -30,7 +30,9 @@ def descend(
     damping, promised, curvature = np.zeros((3, len(members)))
     trial = best
     for _ in range(iterations):
-        active, points = _advance(best, trial, active, damping, promised, curvature, area, tolerance)
+        active, points = _advance(
+            best, trial, active, damping, promised, curvature, area, tolerance
+        )
         if not len(active):
             break
         trial = evaluate(problem, members.take(active, axis=0), points)
@@ -91,7 +93,9 @@ def _advance(
             continue
         step, squared = (x, y, z), x * x + y * y + z * z
         away = math.hypot(at[i, 0] - centre[i, 0], at[i, 1] - centre[i, 1])
-        fraction = min(1.0, 2 * (size[i] + away + abs(at[i, 2] - centre[i, 2])) / math.sqrt(squared))
+        fraction = min(
+            1.0, 2 * (size[i] + away + abs(at[i, 2] - centre[i, 2])) / math.sqrt(squared)
+        )
         for axis in range(3):
             if step[axis] != 0:
                 wall = upper[i, axis] if step[axis] > 0 else lower[i, axis]

@@ -55,7 +55,11 @@ def search_box(problem: Problem, margin: float = 1.0) -> tuple[Array, Array]:
     centre, size, lower, upper = (p[0] for p in footprint(problem, np.arange(len(problem))[None]))
     reach = size * (0.5 + margin)
     bounded = np.isfinite(problem.bounds[0])
-    near = np.clip([centre - np.array([reach, reach, 0]), centre + np.array([reach, reach, size / 2])], lower, upper)
+    near = np.clip(
+        [centre - np.array([reach, reach, 0]), centre + np.array([reach, reach, size / 2])],
+        lower,
+        upper,
+    )
     return np.where(bounded, lower, near[0]), np.where(bounded, upper, near[1])
 
 

@@ -79,7 +79,9 @@ def intersect_hyperbolas(positions: Array, ranges: Array, level: Array, dims: in
         for root in range(2):
             along = c / q if root == 0 else q / a
             # Squaring let in solutions at negative distances. Noise earns them a little slack.
-            if solution[dims] + along * weakest[dims] + nearest > -0.1 * math.sqrt(trace / equations):
+            if solution[dims] + along * weakest[dims] + nearest > -0.1 * math.sqrt(
+                trace / equations
+            ):
                 points[event, root, 2] = level[event]
                 for i in range(dims):
                     shift = solution[i] + along * weakest[i]

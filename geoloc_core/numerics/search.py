@@ -64,7 +64,9 @@ def search(problem: Problem, members: Array, hints: Array | None = None) -> Mini
 def closed_form_starts(problem: Problem, members: Array, area: Footprint) -> Array:
     """What every type offers, in search coordinates: shape (hypotheses, starts, 3), with NaN."""
     offers = [starts_from(problem, index, members, area) for index in range(len(problem.free))]
-    return np.concatenate([np.empty((len(members), 0, 3)), *(o for o in offers if o is not None)], 1)
+    return np.concatenate(
+        [np.empty((len(members), 0, 3)), *(o for o in offers if o is not None)], 1
+    )
 
 
 def starts_from(problem: Problem, index: int, members: Array, area: Footprint) -> Array | None:

@@ -6,10 +6,10 @@ from geoloc_core.arrays import Array
 from geoloc_core.numerics.cholesky import factorise, substitute
 from geoloc_core.numerics.compiling import kernel
 from geoloc_core.numerics.footprints import FARTHEST, Footprint
-from geoloc_core.numerics.likelihood import Fit, evaluate
+from geoloc_core.numerics.likelihood import Fit, evaluate, linearise
 from geoloc_core.problem import Problem
 
-_SINGULAR = 1e-13
+_SINGULAR, _LOPSIDED = 1e-13, 1e5
 _LADDER = np.geomspace(1e-4, 4, 16)
 
 
@@ -44,6 +44,7 @@ def covariances(problem: Problem, members: Array, fit: Fit, area: Footprint) -> 
     sides serves as the standard deviation.
     """
     dims = problem.dims
+    fit = _without_singular_values(problem, members, fit, area)
     covariance = invert(fit.information, dims)
     weak = ~(np.einsum("nii->n", covariance) < area.size**2) & np.isfinite(fit.cost)
     if not weak.any():
@@ -68,6 +69,26 @@ def covariances(problem: Problem, members: Array, fit: Fit, area: Footprint) -> 
     sigmas[~full_rank | (sigmas.max(axis=1) > FARTHEST * size)] = np.nan
     covariance[weak] = (directions * sigmas[:, None] ** 2) @ directions.swapaxes(1, 2)
     return covariance
+
+
+def _without_singular_values(problem: Problem, members: Array, fit: Fit, area: Footprint) -> Fit:
+    """On a sensor, any direction from it fits, with a slope that claims endless information."""
+    xx, xy, yy = (fit.information[:, i, j] for i, j in ((0, 0), (0, 1), (1, 1)))
+    lopsided = np.flatnonzero((xx + yy) ** 2 > _LOPSIDED * (xx * yy - xy * xy))
+    if not len(lopsided):
+        return fit
+    members, points = members[lopsided], fit.coordinates[lopsided]
+    aside = points + area.size[lopsided, None] * np.array([0.08, 0.06, 0])
+    here, nearby = (
+        np.linalg.norm(linearise(problem, problem.sites.take(members), at)[1], axis=1)
+        for at in (points, aside)
+    )
+    information = fit.information.copy()
+    scales = np.ascontiguousarray(~(here > 1e3 * nearby).transpose(1, 2, 0), dtype=float)
+    information[lopsided] = evaluate(
+        problem, members, points, np.maximum(scales, 1e-60)
+    ).information
+    return fit._replace(information=information)
 
 
 def cramer_rao(problem: Problem, members: Array, coordinates: Array) -> Array:

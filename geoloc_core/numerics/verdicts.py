@@ -82,7 +82,9 @@ def _upper_first(minima: Minima, ambiguous: Array) -> tuple[Fit, Array]:
     return fit, np.where(swap[:, None], best.coordinates, rival.coordinates)
 
 
-def _record_offsets(problem: Problem, members: Array, fit: Fit, located: Array, fixes: Fixes) -> None:
+def _record_offsets(
+    problem: Problem, members: Array, fit: Fit, located: Array, fixes: Fixes
+) -> None:
     if not np.isnan(problem.time).all():
         measured_at = np.where(members >= 0, problem.time[members], np.nan)
         fixes.time[:] = np.fmax.reduce(measured_at, axis=1)

@@ -92,7 +92,9 @@ class Window:
     def times(self) -> Array:
         """Each row's arrival time, or NaN."""
         clock = self.problem.clock
-        return np.full(len(self.rows), np.nan) if clock is None else self.layout.values[:, clock] + 0
+        return (
+            np.full(len(self.rows), np.nan) if clock is None else self.layout.values[:, clock] + 0
+        )
 
     @cached_property
     def crossing_times(self) -> Array:
@@ -118,7 +120,9 @@ class Window:
     def restore(self, fixes: Fixes) -> Fixes:
         """Fixes for `self.problem`, with their rows back in the order that was given."""
         back = np.argsort(self.rows)
-        return evolve(fixes, assignment=fixes.assignment[back], row_residuals=fixes.row_residuals[back])
+        return evolve(
+            fixes, assignment=fixes.assignment[back], row_residuals=fixes.row_residuals[back]
+        )
 
     @cached_property
     def silent(self) -> int:

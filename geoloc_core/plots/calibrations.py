@@ -21,16 +21,25 @@ def calibration_figure(calibration: Calibration, residuals: pd.DataFrame | None)
         for index, clock in enumerate(clocks):
             times, errors = np.array(clock.readings), np.array(clock.errors)
             drift.plot(times / 3600, errors - errors[0], color=colour(index), linewidth=1)
-            wander.plot(times / 3600, errors - np.interp(times, times[[0, -1]], errors[[0, -1]]), color=colour(index), linewidth=1)
+            wander.plot(
+                times / 3600,
+                errors - np.interp(times, times[[0, -1]], errors[[0, -1]]),
+                color=colour(index),
+                linewidth=1,
+            )
         drift.set_title(f"Drift of each clock against {literal(calibration.reference)}", loc="left")
         wander.set_title("The same, less a straight line", loc="left")
         for axes in (drift, wander):
             axes.set(xlabel="hours", ylabel="seconds")
-    for (label, rows_of_kind), over_time, by_sensor in zip(kinds, panels[::2], panels[1::2], strict=False):
+    for (label, rows_of_kind), over_time, by_sensor in zip(
+        kinds, panels[::2], panels[1::2], strict=False
+    ):
         limit = 8 * rows_of_kind["residual"].abs().median() or 1e-12
         timed = rows_of_kind["time"].notna().all()
         x = rows_of_kind["time"] / 3600 if timed else np.arange(len(rows_of_kind))
-        over_time.plot(x, rows_of_kind["residual"].clip(-limit, limit), ".", ms=2, alpha=0.5, color=colour(0))
+        over_time.plot(
+            x, rows_of_kind["residual"].clip(-limit, limit), ".", ms=2, alpha=0.5, color=colour(0)
+        )
         over_time.set(xlabel="hours" if timed else "row", ylabel=literal(label))
         over_time.set_title(f"Beacon residuals, clipped at ±{limit:.2g}", loc="left")
         groups = dict(list(rows_of_kind.groupby("sensor")["residual"]))

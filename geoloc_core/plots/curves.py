@@ -9,7 +9,9 @@ from geoloc_core.problem import Problem
 _GRID = 90
 
 
-def measurement_curves(problem: Problem, rows: Array, height: float, box: Array, most: int) -> dict[int, list[Array]]:
+def measurement_curves(
+    problem: Problem, rows: Array, height: float, box: Array, most: int
+) -> dict[int, list[Array]]:
     """For each type, polylines in search coordinates for up to `most` of one fix's rows.
 
     A type with an unknown offset is drawn as differences from its earliest or least value, which
@@ -23,7 +25,9 @@ def measurement_curves(problem: Problem, rows: Array, height: float, box: Array,
         own = rows[~np.isnan(problem.values[rows, column])]
         own = own[np.argsort(problem.values[own, column])][:: -(-len(own) // most) or 1]
         with np.errstate(all="ignore"):
-            residuals = kind.residual(problem.values[own, column], kind.predict(emitter, problem.sites.take(own)))
+            residuals = kind.residual(
+                problem.values[own, column], kind.predict(emitter, problem.sites.take(own))
+            )
         if problem.free[column]:
             residuals = kind.residual(residuals[:, 1:], residuals[:, :1])
         if kind.period:

@@ -21,19 +21,28 @@ _FIXES_WITH_CURVES, _CURVES = 12, 48
 _MOST_ELLIPSES, _MOST_NAMES = 2000, 16
 
 
-def map_figure(problem: Problem, fixes: Fixes, names: Array | None = None, truth: Array | None = None) -> Figure:
+def map_figure(
+    problem: Problem, fixes: Fixes, names: Array | None = None, truth: Array | None = None
+) -> Figure:
     """Everything, and beside it a close-up of one typical fix."""
     fixes = fixes.take(np.isfinite(fixes.position[:, 0]))
     figure, panels = new_figure(11 if len(fixes) else 6.5, 5.6, 1, 2 if len(fixes) else 1)
     chart = _Chart(panels[0], problem)
     chart.frame_around(chart.sensors, *_points(problem, [fixes], truth))
-    chart.draw(fixes, truth, names, np.arange(len(fixes)) if len(fixes) <= _FIXES_WITH_CURVES else None)
+    chart.draw(
+        fixes, truth, names, np.arange(len(fixes)) if len(fixes) <= _FIXES_WITH_CURVES else None
+    )
     panels[0].set_title(f"{len(fixes)} fix{'es' * (len(fixes) != 1)}", loc="left")
     if len(fixes):
         major = np.nan_to_num(fixes.ellipses()[0], nan=1.0)
         typical = np.argsort(major)[len(fixes) // 2]
-        close, centre = _Chart(panels[1], problem), problem.frame.coordinates(fixes.position[typical])
-        close.frame_around(centre + 2.2 * max(major[typical], 1e-6) * np.array([[-1, -1, 0], [1, 1, 0]]))
+        close, centre = (
+            _Chart(panels[1], problem),
+            problem.frame.coordinates(fixes.position[typical]),
+        )
+        close.frame_around(
+            centre + 2.2 * max(major[typical], 1e-6) * np.array([[-1, -1, 0], [1, 1, 0]])
+        )
         close.draw(fixes.take(np.array([typical])), truth, None, np.array([0]))
         panels[1].set_title("A typical fix, with its 95% ellipse", loc="left")
     legend_below(figure, 7)
@@ -62,7 +71,9 @@ def coverage_figure(problem: Problem, positions: Array, crlb: Array) -> Figure:
     chart, points = _Chart(axes, problem), problem.frame.coordinates(positions)
     chart.frame_around(points.reshape(-1, 3), margin=0)
     low, high = np.nanpercentile(crlb, [1, 97])
-    locator = LogLocator(subs=(1, 1.5, 2, 3, 5, 7), numticks=99) if high > 6 * low else MaxNLocator(9)
+    locator = (
+        LogLocator(subs=(1, 1.5, 2, 3, 5, 7), numticks=99) if high > 6 * low else MaxNLocator(9)
+    )
     levels = np.asarray(locator.tick_values(low, high * 1.001))
     levels = levels[max(np.searchsorted(levels, low) - 1, 0) : np.searchsorted(levels, high) + 1]
     norm = BoundaryNorm(levels, 256, extend="both")
@@ -76,7 +87,9 @@ def coverage_figure(problem: Problem, positions: Array, crlb: Array) -> Figure:
 
 def _points(problem: Problem, results: list[Fixes], truth: Array | None) -> list[Array]:
     """What a map must show. A few wild fixes among many do not get to shrink the rest."""
-    points = problem.frame.coordinates(np.vstack([np.empty((0, 3)), *(f.position for f in results)]))
+    points = problem.frame.coordinates(
+        np.vstack([np.empty((0, 3)), *(f.position for f in results)])
+    )
     if len(points) > 50:
         points = np.percentile(points, [1, 99], axis=0)
     elif len(points) <= _FIXES_WITH_CURVES:
@@ -107,45 +120,88 @@ class _Chart:
     def frame_around(self, *groups: Array, margin: float = 0.08) -> None:
         points = np.nan_to_num(np.vstack(groups)[np.isfinite(np.vstack(groups)[:, 0])])
         points = points if len(points) else np.zeros((1, 3))
-        extent = np.ptp(points, axis=0) if not margin else np.full(3, np.ptp(points[:, :2], axis=0).max() or 1.0)
+        extent = (
+            np.ptp(points, axis=0)
+            if not margin
+            else np.full(3, np.ptp(points[:, :2], axis=0).max() or 1.0)
+        )
         middle = (points.min(axis=0) + points.max(axis=0)) / 2
         self.box = middle + np.outer([-1, 1], extent) * (0.5 + margin)
         across, up = self.xy(self.box)
         curved = self.problem.frame.curved
-        self.axes.set(xlim=across, ylim=up, aspect=1 / np.cos(np.radians(up.mean())) if curved else 1)
+        self.axes.set(
+            xlim=across, ylim=up, aspect=1 / np.cos(np.radians(up.mean())) if curved else 1
+        )
         self.axes.set_xlabel("longitude (°)" if curved else "x (m)")
         self.axes.set_ylabel("latitude (°)" if curved else "y (m)")
         self.axes.ticklabel_format(useOffset=False, style="plain")
         self.axes.locator_params(nbins=5)
 
-    def draw(self, fixes: Fixes, truth: Array | None, names: Array | None, curves_of: Array | None) -> None:
+    def draw(
+        self, fixes: Fixes, truth: Array | None, names: Array | None, curves_of: Array | None
+    ) -> None:
         points = self.problem.frame.coordinates(fixes.position)
         for index in () if curves_of is None else curves_of:
-            rows, most = np.flatnonzero(fixes.assignment == index), max(_CURVES // len(curves_of), 4)  # type: ignore[arg-type]
-            for column, lines in measurement_curves(self.problem, rows, points[index, 2], self.box, min(most, 16)).items():
-                self._lines(lines, color=_CURVE_COLOURS[column % 3], linewidth=0.7, label=literal(self.problem.measurements[column].name))
+            rows, most = (
+                np.flatnonzero(fixes.assignment == index),
+                max(_CURVES // len(curves_of), 4),
+            )  # type: ignore[arg-type]
+            for column, lines in measurement_curves(
+                self.problem, rows, points[index, 2], self.box, min(most, 16)
+            ).items():
+                self._lines(
+                    lines,
+                    color=_CURVE_COLOURS[column % 3],
+                    linewidth=0.7,
+                    label=literal(self.problem.measurements[column].name),
+                )
         self.draw_sensors(names)
         size = 4.5 if len(fixes) < 300 else 2
         for status, shade in STATUS_COLOURS.items():
             if len(chosen := np.flatnonzero(fixes.status == status)):
-                self._lines(self._ellipses(fixes, points, chosen[:_MOST_ELLIPSES]), color=shade, linewidth=1.2, zorder=3)
-                self.axes.plot(*self.xy(points[chosen]), "o", color=shade, ms=size, label=status, zorder=4)
+                self._lines(
+                    self._ellipses(fixes, points, chosen[:_MOST_ELLIPSES]),
+                    color=shade,
+                    linewidth=1.2,
+                    zorder=3,
+                )
+                self.axes.plot(
+                    *self.xy(points[chosen]), "o", color=shade, ms=size, label=status, zorder=4
+                )
         if (fixes.status == "ambiguous").any():
             others = self.xy(self.problem.frame.coordinates(fixes.alternative))
-            self.axes.plot(*others, "o", mfc="none", mec=STATUS_COLOURS["ambiguous"], ms=size + 1, label="alternative")
+            self.axes.plot(
+                *others,
+                "o",
+                mfc="none",
+                mec=STATUS_COLOURS["ambiguous"],
+                ms=size + 1,
+                label="alternative",
+            )
         if truth is not None:
             real = self.xy(self.problem.frame.coordinates(np.nan_to_num(truth)))
             self.axes.plot(*real, "x", color=INK, ms=size + 1.5, mew=1.1, label="truth", zorder=5)
 
     def draw_sensors(self, names: Array | None) -> None:
         places = np.unique(self.sensors[:, :2], axis=0)
-        size = 6 if len(places) < 60 and np.ptp(places, axis=0).max(initial=0) > np.ptp(self.box[:, 0]) / 8 else 3
+        size = (
+            6
+            if len(places) < 60
+            and np.ptp(places, axis=0).max(initial=0) > np.ptp(self.box[:, 0]) / 8
+            else 3
+        )
         shown = self.xy(np.pad(places, ((0, 0), (0, 1))))
-        self.axes.plot(*shown, "^", color=INK, mec="white", mew=0.4, ms=size + 1, label="sensors", zorder=3)
+        self.axes.plot(
+            *shown, "^", color=INK, mec="white", mew=0.4, ms=size + 1, label="sensors", zorder=3
+        )
         sensors, first = np.unique(self.problem.sensor, return_index=True)
         if names is not None and len(sensors) <= _MOST_NAMES and size > 3:
-            for name, place in zip(names[sensors], self.xy(self.problem.coordinates[first]).T, strict=True):
-                self.axes.annotate(literal(name[:18]), tuple(place), (5, 4), textcoords="offset points", fontsize=8)
+            for name, place in zip(
+                names[sensors], self.xy(self.problem.coordinates[first]).T, strict=True
+            ):
+                self.axes.annotate(
+                    literal(name[:18]), tuple(place), (5, 4), textcoords="offset points", fontsize=8
+                )
 
     def _lines(self, lines: Any, **style: Any) -> None:
         paths = [self.xy(np.pad(line[:, :2], ((0, 0), (0, 1)))).T for line in lines]
@@ -156,4 +212,7 @@ class _Chart:
         turn = np.linspace(0, 2 * np.pi, 73)
         circle = ELLIPSE_SCALE * np.array([np.cos(turn), np.sin(turn)])
         metres = (axes * np.sqrt(np.abs(variances))[:, None] @ circle).swapaxes(1, 2)
-        return points[chosen, None, :2] + metres / self.problem.frame.stretch(points[chosen])[:, None, :2]
+        return (
+            points[chosen, None, :2]
+            + metres / self.problem.frame.stretch(points[chosen])[:, None, :2]
+        )

@@ -9,24 +9,36 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 from geoloc_core.plots.style import INK, colour, legend_below, literal, new_figure
 
 Results = list[dict[str, Any]]
-_PANELS = {"rmse": "RMSE (m)", "detection_rate": "emitters found (%)", "false_events": "false events in a run"}
+_PANELS = {
+    "rmse": "RMSE (m)",
+    "detection_rate": "emitters found (%)",
+    "false_events": "false events in a run",
+}
 _MOST_ROWS = 6
 
 
 def sweep_figure(results: Results) -> Figure | None:
     """Against the swept key with the most values, with a row for each setting of the others."""
     results = [result for result in results if not result["skipped"]]
-    values = {key: list(dict.fromkeys(str(r["point"][key]) for r in results)) for r in results[:1] for key in r["point"]}
+    values = {
+        key: list(dict.fromkeys(str(r["point"][key]) for r in results))
+        for r in results[:1]
+        for key in r["point"]
+    }
     if not values or len(values[across := max(values, key=lambda key: len(values[key]))]) < 2:
         return None
     rows: dict[str, Results] = {}
     for result in results:
-        rest = ", ".join(f"{key} = {value}" for key, value in result["point"].items() if key != across)
+        rest = ", ".join(
+            f"{key} = {value}" for key, value in result["point"].items() if key != across
+        )
         rows.setdefault(rest, []).append(result)
     rows = dict(list(rows.items())[-_MOST_ROWS:])
     # Labelled events are all found and none is false, which would make two flat panels.
     shown = [name for name in _PANELS if name == "rmse" or len({r[name] for r in results}) > 1]
-    figure, panels = new_figure(max(3.7 * len(shown), 6.5), 3 * len(rows) + 0.7, len(rows), len(shown))
+    figure, panels = new_figure(
+        max(3.7 * len(shown), 6.5), 3 * len(rows) + 0.7, len(rows), len(shown)
+    )
     methods = list(dict.fromkeys(result["method"] for result in results))
     cells = [(title, own, name) for title, own in rows.items() for name in shown]
     for axes, (title, own, name) in zip(panels, cells, strict=True):
@@ -34,13 +46,22 @@ def sweep_figure(results: Results) -> Figure | None:
         for index, method in enumerate(methods):
             line = [result for result in own if result["method"] == method]
             x = [_position(result["point"][across]) for result in line]
-            low, high = factor * np.array([r["intervals"][name] for r in line], float).reshape(-1, 2).T
+            low, high = (
+                factor * np.array([r["intervals"][name] for r in line], float).reshape(-1, 2).T
+            )
             axes.fill_between(x, low, high, color=colour(index), alpha=0.15, linewidth=0)
             y = factor * np.array([result[name] for result in line], float)
             axes.plot(x, y, "o-", color=colour(index), ms=3.5, linewidth=1.6, label=literal(method))
         if name == "rmse":
             bounds = {_position(result["point"][across]): result["crlb"] for result in own}
-            axes.plot(list(bounds), np.array(list(bounds.values()), float), "--", color=INK, linewidth=1.1, label="CRLB")
+            axes.plot(
+                list(bounds),
+                np.array(list(bounds.values()), float),
+                "--",
+                color=INK,
+                linewidth=1.1,
+                label="CRLB",
+            )
             axes.set_title(literal(title), loc="left", fontsize=10)
         if name != "detection_rate":
             axes.set_ylim(bottom=0)
@@ -60,7 +81,9 @@ def errors_figure(results: Results) -> Figure | None:
     for index, result in enumerate(results):
         errors = np.maximum(result["error_percentiles"][1:], 1e-12)
         shares = np.arange(1, len(errors) + 1) * (result["detection_rate"] or 0)
-        axes.plot(errors, shares, color=colour(index), linewidth=1.8, label=literal(result["method"]))
+        axes.plot(
+            errors, shares, color=colour(index), linewidth=1.8, label=literal(result["method"])
+        )
     axes.set(xscale="log", ylim=(0, 101), xlabel="error (m)", ylabel="emitters found within it (%)")
     axes.xaxis.set_major_formatter("{x:g}")
     axes.xaxis.set_minor_formatter(NullFormatter())
@@ -73,11 +96,33 @@ def fit_figure(residuals: np.ndarray, majors: np.ndarray) -> Figure:
     figure, (left, right) = new_figure(11, 3.4, 1, 2)
     edges = np.linspace(-5, 5, 51)
     if len(residuals):
-        left.hist(np.clip(residuals, -5, 5), edges.tolist(), density=True, color=colour(0), alpha=0.8, label="residuals")
-    left.plot(edges, np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi), color=INK, linewidth=1.2, label="stated noise")
+        left.hist(
+            np.clip(residuals, -5, 5),
+            edges.tolist(),
+            density=True,
+            color=colour(0),
+            alpha=0.8,
+            label="residuals",
+        )
+    left.plot(
+        edges,
+        np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi),
+        color=INK,
+        linewidth=1.2,
+        label="stated noise",
+    )
     left.set(xlabel="residual (sigmas)", ylabel="density")
-    right.plot(np.sort(majors), np.linspace(0, 100, len(majors) + 1)[1:], ".-"[len(majors) > 1], color=colour(0))
-    right.set(xlabel="95% ellipse, major semi-axis (m)", ylabel="fixes with a smaller one (%)", ylim=(0, 104))
+    right.plot(
+        np.sort(majors),
+        np.linspace(0, 100, len(majors) + 1)[1:],
+        ".-"[len(majors) > 1],
+        color=colour(0),
+    )
+    right.set(
+        xlabel="95% ellipse, major semi-axis (m)",
+        ylabel="fixes with a smaller one (%)",
+        ylim=(0, 104),
+    )
     if len(majors) and majors.max() > 30 * majors.min():
         right.set_xscale("log")
     legend_below(figure)

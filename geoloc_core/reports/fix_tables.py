@@ -16,11 +16,16 @@ def readable(fixes: pd.DataFrame, most: int) -> tuple[list[str], list[list[str]]
         name = str(name)
         if name == "ellipse_major":
             pairs = zip(values, fixes["ellipse_minor"], strict=True)
-            columns["95% ellipse (m)"] = ["" if pd.isna(a) else f"{figure_text(a)} × {figure_text(b)}" for a, b in pairs]
+            columns["95% ellipse (m)"] = [
+                "" if pd.isna(a) else f"{figure_text(a)} × {figure_text(b)}" for a, b in pairs
+            ]
         elif not name.startswith(_HIDDEN):
             spec = {"lat": ".6f", "lon": ".6f", "time": ".6f", "residual": ".2f"}.get(name, ".3g")
             spec = f".{decimals}f" if name in ("x", "y", "z", "height") else spec
-            cells = ["" if pd.isna(v) else format(v, spec) if isinstance(v, float) else str(v) for v in values]
+            cells = [
+                "" if pd.isna(v) else format(v, spec) if isinstance(v, float) else str(v)
+                for v in values
+            ]
             columns[{"measurements": "used"}.get(name, name)] = cells
     shown = {name: cells for name, cells in columns.items() if any(cells)}
     return list(shown), [list(row) for row in zip(*shown.values(), strict=True)]

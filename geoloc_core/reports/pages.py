@@ -32,12 +32,17 @@ def comparison_page(comparison: Comparison, example: Example | None) -> str:
         "comparison.html",
         comparison=comparison,
         scorers=scored,
-        points=[(point, ranked, wording.verdict(comparison, point, ranked)) for point, ranked in rankings],
+        points=[
+            (point, ranked, wording.verdict(comparison, point, ranked))
+            for point, ranked in rankings
+        ],
         colours={method: colour(index) for index, method in enumerate(methods)},
         mishaps=wording.mishaps(comparison.results),
         sweep=_picture(sweep_figure(comparison.results)),
         errors=_picture(errors_figure(last)),
-        map=_picture(runs_figure(*example) if example and example.fixes and len(example.problem) else None),
+        map=_picture(
+            runs_figure(*example) if example and example.fixes and len(example.problem) else None
+        ),
     )
 
 
@@ -46,9 +51,13 @@ def recording_page(located: Located, source: str) -> str:
     residuals = (fixes.row_residuals / located.problem.sigmas).ravel()
     majors = table["ellipse_major"].dropna().to_numpy()
     header, rows = readable(table, _MOST_FIXES)
-    cards = {"fixes": f"{len(fixes):,}"} | {str(s): f"{n:,}" for s, n in table["status"].value_counts().items()}
+    cards = {"fixes": f"{len(fixes):,}"} | {
+        str(s): f"{n:,}" for s, n in table["status"].value_counts().items()
+    }
     cards["rows used"] = wording.figure_text(np.mean(fixes.assignment >= 0), "share")
-    cards["median 95% semi-axis"] = wording.figure_text(np.median(majors) if len(majors) else None, "m")
+    cards["median 95% semi-axis"] = wording.figure_text(
+        np.median(majors) if len(majors) else None, "m"
+    )
     return _render(
         "recording.html",
         located=located,
@@ -64,7 +73,10 @@ def recording_page(located: Located, source: str) -> str:
 def _picture(figure: Figure | None) -> dict[str, Any] | None:
     if figure is None:
         return None
-    return {"data": base64.b64encode(picture_bytes(figure)).decode(), "width": round(100 * figure.get_figwidth())}
+    return {
+        "data": base64.b64encode(picture_bytes(figure)).decode(),
+        "width": round(100 * figure.get_figwidth()),
+    }
 
 
 def _render(template: str, **context: Any) -> str:
@@ -75,4 +87,6 @@ def _render(template: str, **context: Any) -> str:
         undefined=jinja2.StrictUndefined,
     )
     environment.filters |= {"figure": wording.figure_text, "point": wording.point_text}
-    return environment.get_template(template).render(version=__version__, headings=wording.HEADINGS, **context)
+    return environment.get_template(template).render(
+        version=__version__, headings=wording.HEADINGS, **context
+    )

@@ -64,13 +64,19 @@ def verdict(comparison: "Comparison", point: dict[str, Any], ranked: list[Result
         return ""
     first, second, scorer = rivals[0]["method"], rivals[1]["method"], _ranked_by(ranked)
     for difference in comparison.differences:
-        if (difference["point"], difference["scorer"], set(difference["methods"])) == (point, scorer, {first, second}):
+        if (difference["point"], difference["scorer"], set(difference["methods"])) == (
+            point,
+            scorer,
+            {first, second},
+        ):
             unit, heading = comparison.scorers[scorer]["unit"], HEADINGS[scorer]
             if difference["interval"][0] is None:
                 break
             if difference["winner"] != first:
                 return f"{first} and {second} are level: their difference in {heading} could be chance."
-            low, high = (figure_text(edge, unit) for edge in sorted(map(abs, difference["interval"])))
+            low, high = (
+                figure_text(edge, unit) for edge in sorted(map(abs, difference["interval"]))
+            )
             return f"{first} beats {second}: {heading} is better by {low} to {high} (95%, paired)."
     return f"{first} leads {second}, but there are too few paired runs to say if that is real."
 
@@ -87,4 +93,8 @@ def mishaps(results: list[Result]) -> list[str]:
 
 
 def _ranked_by(results: list[Result]) -> str:
-    return "gospa" if all(r["gospa"] is not None for r in results if not r["skipped"]) else "detection_rate"
+    return (
+        "gospa"
+        if all(r["gospa"] is not None for r in results if not r["skipped"])
+        else "detection_rate"
+    )

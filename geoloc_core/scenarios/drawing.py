@@ -87,9 +87,14 @@ class Simulator:
         arguments = self._geometry(sensor, emitted, sample)
         if scenario.labelled:
             arguments["event"] = origin
-        blank = {k.name: np.where(m, 0.0, np.nan) for k, m in zip(self.kinds, self.measures[sensor].T, strict=True)}
+        blank = {
+            k.name: np.where(m, 0.0, np.nan)
+            for k, m in zip(self.kinds, self.measures[sensor].T, strict=True)
+        }
         stage = self.pose(blank, arguments)
-        emitter = stage.frame.cartesian(stage.frame.coordinates(np.vstack([places, ghosts[0]])[origin]))
+        emitter = stage.frame.cartesian(
+            stage.frame.coordinates(np.vstack([places, ghosts[0]])[origin])
+        )
         values = {}
         for kind in self.kinds:
             value = kind.predict(emitter, stage.sites) / kind.scale + blank[kind.name]
@@ -127,7 +132,9 @@ class Simulator:
             **arguments,
         )
 
-    def _sources(self, rng: np.random.Generator, count: int) -> tuple[Array, Array, dict[str, Array]]:
+    def _sources(
+        self, rng: np.random.Generator, count: int
+    ) -> tuple[Array, Array, dict[str, Array]]:
         scenario, emitters = self.scenario, self.scenario.emitters
         lower, upper = np.nan_to_num(region_bounds(scenario.region, Flat()), posinf=0, neginf=0)
         places = np.empty((0, 3))
@@ -153,7 +160,9 @@ class Simulator:
         """Where the platforms are. They are taken to stand still while the signal travels."""
         arguments: dict[str, Any] = {"sensor": sensor}
         if self.scenario.samples > 1:
-            arguments["time"] = emitted = emitted if self.scenario.labelled else sample * self.scenario.interval
+            arguments["time"] = emitted = (
+                emitted if self.scenario.labelled else sample * self.scenario.interval
+            )
         roles = {"": sensor}
         if any(kind.differential for kind in self.kinds):
             roles["reference_"] = arguments["reference"] = self.references[sensor]
@@ -169,7 +178,12 @@ class Simulator:
         return arguments
 
     def _noise(
-        self, rng: np.random.Generator, kind: Measurement, origin: Array, sample: Array, sensor: Array
+        self,
+        rng: np.random.Generator,
+        kind: Measurement,
+        origin: Array,
+        sample: Array,
+        sensor: Array,
     ) -> Array:
         """Unit noise. Half of a difference's variance is its reference's, which others share."""
         own = rng.standard_normal(len(origin))

@@ -100,7 +100,9 @@ def _dotted(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """TOML reads `emitters.count = …` without quotes as nested tables."""
     flat: dict[str, Any] = {}
     for key, value in table.items():
-        flat |= _dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+        flat |= (
+            _dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+        )
     return flat
 
 
@@ -129,14 +131,18 @@ def _station(entry: dict[str, Any], _: type) -> Station:
         raise InputError("a sensor is a table, such as { position = [0, 0] }")
     settings = dict(entry)
     own = {key: settings.pop(key, None) for key in ("name", "measures", "reference")}
-    kind = registry().find("sensors", settings.pop("kind", "linear" if "velocity" in entry else "fixed"))
+    kind = registry().find(
+        "sensors", settings.pop("kind", "linear" if "velocity" in entry else "fixed")
+    )
     measures = [own["measures"]] if isinstance(own["measures"], str) else own["measures"]
     for name in measures:
         if registry().find("measurements", name).differential and own["reference"] is None:
             raise InputError(f"{name} needs a reference")
     platform = _converter().structure(settings, kind)
     reference = None if own["reference"] is None else str(own["reference"])
-    return Station(name=str(own["name"]), platform=platform, measures=tuple(measures), reference=reference)
+    return Station(
+        name=str(own["name"]), platform=platform, measures=tuple(measures), reference=reference
+    )
 
 
 def _station_data(station: Station) -> dict[str, Any]:
@@ -146,7 +152,9 @@ def _station_data(station: Station) -> dict[str, Any]:
 
 @cache
 def _converter() -> cattrs.Converter:
-    converter = cattrs.Converter(forbid_extra_keys=True, unstruct_collection_overrides={tuple: list})
+    converter = cattrs.Converter(
+        forbid_extra_keys=True, unstruct_collection_overrides={tuple: list}
+    )
     for scalar in (bool, int, float, str):
         converter.register_structure_hook(scalar, _strict)
     converter.register_structure_hook(Station, _station)

@@ -99,7 +99,10 @@ class Scenario:
             (not lacking, f"[sigma] needs a value for {', '.join(lacking)}"),
             (all(value > 0 for value in self.sigma.values()), "every sigma must be above zero"),
             (0 < self.pd <= 1, "pd must be above 0 and at most 1"),
-            (self.clutter >= 0 and self.emitters.count >= 0, "clutter and count cannot be negative"),
+            (
+                self.clutter >= 0 and self.emitters.count >= 0,
+                "clutter and count cannot be negative",
+            ),
             (self.samples >= 1 and self.interval > 0, "samples and interval must be positive"),
             (not (self.labelled and self.clutter), "labelled events cannot have clutter"),
             (self.samples == 1 or "toa" not in measured, "toa takes one sample; use tdoa"),

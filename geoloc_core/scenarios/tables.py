@@ -46,7 +46,9 @@ def simulate(
     stations = simulator.scenario.sensors
     homes = [[*s.platform.positions(np.zeros(1))[0], 0.0][: simulator.axes] for s in stations]
     return Simulation(
-        pd.concat([_measurements(simulator, d, run) for run, d in enumerate(draws)], ignore_index=True),
+        pd.concat(
+            [_measurements(simulator, d, run) for run, d in enumerate(draws)], ignore_index=True
+        ),
         pd.DataFrame({"sensor": [s.name for s in stations], **_places(simulator, np.array(homes))}),
         pd.concat([_truth(simulator, d, run) for run, d in enumerate(draws)], ignore_index=True),
     )
@@ -63,7 +65,9 @@ def _measurements(simulator: Simulator, draw: Draw, run: int) -> pd.DataFrame:
     for prefix in ("", "reference_"):
         if prefix + "position" in given:
             columns |= _places(simulator, given[prefix + "position"], prefix)
-        for axis, values in zip("xyz", np.transpose(given.get(prefix + "velocity", [])), strict=False):
+        for axis, values in zip(
+            "xyz", np.transpose(given.get(prefix + "velocity", [])), strict=False
+        ):
             columns[f"{prefix}v{axis}"] = values
     constants = {f"sigma_{name}": scenario.sigma[name] for name in given["values"]}
     constants |= {"speed": scenario.speed, "carrier": scenario.carrier, **scenario.known}
@@ -78,7 +82,9 @@ def _truth(simulator: Simulator, draw: Draw, run: int) -> pd.DataFrame:
     if simulator.scenario.labelled:
         columns["event"] = _event_names(run, np.arange(len(draw.times)))
     axes = 2 if simulator.dims == 2 and simulator.height is None else 3
-    return pd.DataFrame(columns | _places(simulator, draw.positions[:, :axes]) | {"time": draw.times})
+    return pd.DataFrame(
+        columns | _places(simulator, draw.positions[:, :axes]) | {"time": draw.times}
+    )
 
 
 def _event_names(run: int, emitters: Array) -> list[str]:

@@ -51,7 +51,9 @@ def find_peak(
     return Peak(delay / rate, shift * rate, sigma_delay / rate, sigma_shift * rate, snr)
 
 
-def _search(signal: Array, reference: Array, lags: int, shifts: float) -> tuple[int, float, float] | None:
+def _search(
+    signal: Array, reference: Array, lags: int, shifts: float
+) -> tuple[int, float, float] | None:
     """The peak's lag, its shift in cycles a sample, and its power over the noise.
 
     Over a short segment the Doppler phase hardly turns, so each segment is correlated by FFT, and
@@ -60,9 +62,14 @@ def _search(signal: Array, reference: Array, lags: int, shifts: float) -> tuple[
     length = int(max(min(0.25 / max(shifts, 1e-12), len(signal) // _LEAST_SEGMENTS), 1))
     segments, size = len(signal) // length, fft.next_fast_len(length + 2 * lags)
     cure = "Lower --dwell or --max-fdoa."
-    limits.enforce(segments * (size + 4 * lags), _MOST_CELLS, "cells in the ambiguity function", cure)
+    limits.enforce(
+        segments * (size + 4 * lags), _MOST_CELLS, "cells in the ambiguity function", cure
+    )
     pieces = sliding_window_view(np.pad(signal, lags), length + 2 * lags)[::length][:segments]
-    spectra = fft.fft(pieces, size) * fft.fft(reference[: segments * length].reshape(segments, -1), size).conj()
+    spectra = (
+        fft.fft(pieces, size)
+        * fft.fft(reference[: segments * length].reshape(segments, -1), size).conj()
+    )
     correlations = fft.ifft(spectra, overwrite_x=True)[:, : 2 * lags + 1]
     power = np.abs(fft.fft(correlations, fft.next_fast_len(2 * segments), axis=0)) ** 2
     frequencies = fft.fftfreq(len(power), length)
@@ -73,5 +80,3 @@ def _search(signal: Array, reference: Array, lags: int, shifts: float) -> tuple[
     if strength < 1.2 * np.log(len(allowed) * (2 * lags + 1) / _FALSE_ALARM):
         return None
     return int(column) - lags, float(frequencies[allowed[row]]), float(strength)
-
-

@@ -21,7 +21,9 @@ def import_sigmf() -> Any:
     try:
         import sigmf
     except ImportError:
-        raise InputError("SigMF files need the sigmf package: install geoloc with its iq extra.") from None
+        raise InputError(
+            "SigMF files need the sigmf package: install geoloc with its iq extra."
+        ) from None
     return sigmf
 
 
@@ -50,13 +52,21 @@ class Capture:
         """When the first sample was taken."""
         for segment in segments[1:]:
             count = segment["core:sample_start"] - self._first
-            late = (self._nanoseconds(segment) - self.start_ns) / NANO * self.rate - count if "core:datetime" in segment else 0
+            late = (
+                (self._nanoseconds(segment) - self.start_ns) / NANO * self.rate - count
+                if "core:datetime" in segment
+                else 0
+            )
             if abs(late) > 0.1 or segment.get("core:frequency", self.frequency) != self.frequency:
-                notes.append(f"{path}: only the {count} samples before a gap or retuning were used.")
+                notes.append(
+                    f"{path}: only the {count} samples before a gap or retuning were used."
+                )
                 self.length = segment["core:sample_start"]
                 break
         self.length -= self._first
-        self.position = self._position(first.get("core:geolocation") or fields.get("core:geolocation"))
+        self.position = self._position(
+            first.get("core:geolocation") or fields.get("core:geolocation")
+        )
         """Lat, lon and height, with NaN for what the file does not say."""
 
     def span(self, origin_ns: int) -> tuple[float, float]:
@@ -86,9 +96,13 @@ class Capture:
         samples = np.zeros(count, np.complex64)
         start, stop = max(first, 0), min(first + count, self.length)
         if stop > start:
-            samples[start - first : stop - first] = self._file.read_samples(self._first + start, stop - start)
+            samples[start - first : stop - first] = self._file.read_samples(
+                self._first + start, stop - start
+            )
         if not np.isfinite(samples).all():
-            raise InputError(f"{self.path}: has samples that are NaN or infinite. Check core:datatype.")
+            raise InputError(
+                f"{self.path}: has samples that are NaN or infinite. Check core:datatype."
+            )
         return samples
 
     def _positive(self, fields: dict[str, Any], key: str) -> float:
@@ -100,7 +114,9 @@ class Capture:
         try:
             return int(pd.to_datetime(segment["core:datetime"], format="ISO8601", utc=True).value)
         except (KeyError, ValueError, AttributeError):
-            raise InputError(f"{self.path}: needs an ISO 8601 core:datetime, to align it by.") from None
+            raise InputError(
+                f"{self.path}: needs an ISO 8601 core:datetime, to align it by."
+            ) from None
 
     def _position(self, point: Any) -> Array:
         if point is None:

@@ -58,21 +58,30 @@ def correlate(
     rows, silent = [], dict.fromkeys(captures[1:], 0)
     for number, start in enumerate(starts):
         whole, rest = divmod(reference.start_ns, NANO)
-        middle = Instants(np.array([whole]), np.array([rest / NANO + start + count / reference.rate / 2]))
+        middle = Instants(
+            np.array([whole]), np.array([rest / NANO + start + count / reference.rate / 2])
+        )
         positions, velocities = fleet.states(middle)
         base, base_late = reference.block(reference, start, count)
         for index, capture in enumerate(captures[1:], 1):
             ends = np.nan_to_num(positions[[0, index]])
             baseline = np.linalg.norm(local_offsets(ends[0], ends[1], fleet.geodetic))
             closing = np.linalg.norm(np.nan_to_num(velocities[[0, index]]), axis=1).sum()
-            shifts = max_fdoa or reference.frequency * (closing / propagation + _OSCILLATOR_TOLERANCE) + 2
+            shifts = (
+                max_fdoa
+                or reference.frequency * (closing / propagation + _OSCILLATOR_TOLERANCE) + 2
+            )
             samples, late = capture.block(reference, start, count)
             reach = 1.02 * baseline / propagation + 2 / reference.rate
             if (peak := find_peak(samples, base, reference.rate, reach, shifts)) is None:
                 silent[capture] += 1
                 continue
             row = {"event": 1, "time": time_text(middle, "utc")[0], "sensor": capture.name}
-            row |= {"reference": reference.name, "tdoa": peak.tdoa + late - base_late, "sigma_tdoa": peak.sigma_tdoa}
+            row |= {
+                "reference": reference.name,
+                "tdoa": peak.tdoa + late - base_late,
+                "sigma_tdoa": peak.sigma_tdoa,
+            }
             row |= {"fdoa": peak.fdoa, "sigma_fdoa": peak.sigma_fdoa} if closing else {}
             for prefix, which in (("", index), ("reference_", 0)):
                 row |= fleet.columns(prefix, positions[which], velocities[which])
@@ -107,9 +116,15 @@ def _dwells(captures: Sequence[Capture], dwell: float | None) -> tuple[Array, in
             f"The recordings do not overlap: {captures[ends.argmin()].path} ends {-shared / reference.rate:.6g} s "
             f"before {captures[begins.argmax()].path} begins. Check their core:datetime."
         )
-    count = shared // -(-shared // _USUAL_SAMPLES) if dwell is None else min(round(dwell * reference.rate), shared)
+    count = (
+        shared // -(-shared // _USUAL_SAMPLES)
+        if dwell is None
+        else min(round(dwell * reference.rate), shared)
+    )
     if not 0 < count <= _MOST_SAMPLES:
-        raise InputError(f"A dwell must hold 1 to {_MOST_SAMPLES:,} samples, not {count:,}. Change --dwell.")
+        raise InputError(
+            f"A dwell must hold 1 to {_MOST_SAMPLES:,} samples, not {count:,}. Change --dwell."
+        )
     # A last dwell that falls short by a few samples is still taken.
     return begins.max() + np.arange(int(shared / count + 0.01)) * count / reference.rate, count
 
@@ -121,12 +136,16 @@ class _Fleet:
         self._captures, self._table = captures, table
         names = [capture.name for capture in captures]
         if len(set(names)) < len(names):
-            raise InputError("Two recordings have the same name, which names the sensor. Rename one.")
+            raise InputError(
+                "Two recordings have the same name, which names the sensor. Rename one."
+            )
         self.geodetic, self.moving = table is None or table.geodetic, False
         if table is not None:
             self._listed = table.find(np.array(names, dtype=object))
             for name in np.array(names)[self._listed < 0].tolist():
-                raise InputError(f"{table.table.source}: has no sensor {name!r}. {suggest(name, table.names)}")
+                raise InputError(
+                    f"{table.table.source}: has no sensor {name!r}. {suggest(name, table.names)}"
+                )
             stated = [table.column(name)[self._listed] for name in ("vx", "vy")]
             self.moving = bool(table.moving[self._listed].any() or np.nan_to_num(stated).any())
 
@@ -137,7 +156,9 @@ class _Fleet:
             complaint = "has no core:geolocation. Add it, or give --sensors FILE."
         else:
             positions, velocities = self._table.states(self._listed, when.take(0 * self._listed))
-            complaint = f"{self._table.table.source} has no position for it at {time_text(when, 'utc')[0]}."
+            complaint = (
+                f"{self._table.table.source} has no position for it at {time_text(when, 'utc')[0]}."
+            )
         for index in np.flatnonzero(np.isnan(positions[:, 0])):
             raise InputError(f"{self._captures[index].path}: {complaint}")
         if not np.isnan(positions[:, 2]).all():

@@ -146,7 +146,7 @@ def _climb(amplitudes: Array, rates: Array, start: float) -> float:
         terms = amplitudes * np.exp(1j * angular * x)
         value, slope, bend = terms.sum(), 1j * terms @ angular, -terms @ angular**2
         rise, curve = (value.conj() * slope).real, abs(slope) ** 2 + (value.conj() * bend).real
-        x += float(np.clip(-rise / curve, -longest, longest) if curve < 0 else np.sign(rise) * longest)
+        x += float(
+            np.clip(-rise / curve, -longest, longest) if curve < 0 else np.sign(rise) * longest
+        )
     return x
-
-

@@ -40,16 +40,30 @@ def simulate_iq(
     Returns the paths of the .sigmf-meta files.
     """
     chosen, sigmf = load_scenario(scenario, changes), import_sigmf()
-    if not (chosen.carrier and chosen.speed and chosen.emitters.count and bandwidth > 0 and seed >= 0):
-        raise InputError("Simulating IQ needs a carrier, a speed, an emitter and a positive bandwidth.")
+    if not (
+        chosen.carrier and chosen.speed and chosen.emitters.count and bandwidth > 0 and seed >= 0
+    ):
+        raise InputError(
+            "Simulating IQ needs a carrier, a speed, an emitter and a positive bandwidth."
+        )
     if any(Path(station.name).name != station.name for station in chosen.sensors):
         raise InputError("A sensor's name becomes its file's name here, so it cannot hold a slash.")
     draw = Simulator(chosen, registry().measurements).draw(seed, 0)
-    frame, rate, seconds = draw.problem.frame, _OVERSAMPLING * bandwidth, chosen.samples * chosen.interval
-    limits.enforce(rate * seconds, limits.SIMULATED_ROWS, "samples", "Lower the scenario's samples.")
-    times, emitter = np.arange(round(rate * seconds)) / rate, frame.cartesian(frame.coordinates(draw.positions[0]))
+    frame, rate, seconds = (
+        draw.problem.frame,
+        _OVERSAMPLING * bandwidth,
+        chosen.samples * chosen.interval,
+    )
+    limits.enforce(
+        rate * seconds, limits.SIMULATED_ROWS, "samples", "Lower the scenario's samples."
+    )
+    times, emitter = (
+        np.arange(round(rate * seconds)) / rate,
+        frame.cartesian(frame.coordinates(draw.positions[0])),
+    )
     delays = [
-        length(frame.cartesian(frame.coordinates(station.platform.positions(times))) - emitter) / chosen.speed
+        length(frame.cartesian(frame.coordinates(station.platform.positions(times))) - emitter)
+        / chosen.speed
         for station in chosen.sensors
     ]
     rng = np.random.default_rng(seed)
@@ -61,20 +75,34 @@ def simulate_iq(
     make_folder(folder)
     files: dict[FilePath, str | bytes] = {}
     for station, delay in zip(chosen.sensors, delays, strict=True):
-        heard = resample(source, lead + (times - delay) * rate) * np.exp(-2j * np.pi * chosen.carrier * delay)
+        heard = resample(source, lead + (times - delay) * rate) * np.exp(
+            -2j * np.pi * chosen.carrier * delay
+        )
         meta = sigmf.SigMFFile(global_info={"core:datatype": "cf32_le", "core:sample_rate": rate})
-        meta.add_capture(0, {"core:frequency": chosen.carrier, "core:datetime": f"{_START:%Y-%m-%dT%H:%M:%S}.0Z"})
+        meta.add_capture(
+            0, {"core:frequency": chosen.carrier, "core:datetime": f"{_START:%Y-%m-%dT%H:%M:%S}.0Z"}
+        )
         files[Path(folder, f"{station.name}.sigmf-meta")] = meta.dumps()
-        files[Path(folder, f"{station.name}.sigmf-data")] = (heard + _noise(rng, len(times))).astype("<c8").tobytes()
+        files[Path(folder, f"{station.name}.sigmf-data")] = (
+            (heard + _noise(rng, len(times))).astype("<c8").tobytes()
+        )
 
     knots = np.arange(0, seconds + _TRACK_STEP, _TRACK_STEP)
     stamps = (_START + pd.to_timedelta(knots, "s")).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
     tracks = [
-        pd.DataFrame({"sensor": s.name, "time": stamps, **dict(zip(frame.columns, s.platform.positions(knots).T, strict=False))})
+        pd.DataFrame(
+            {
+                "sensor": s.name,
+                "time": stamps,
+                **dict(zip(frame.columns, s.platform.positions(knots).T, strict=False)),
+            }
+        )
         for s in chosen.sensors
     ]
     files[Path(folder, "sensors.csv")] = csv_text(pd.concat(tracks))
-    files[Path(folder, "truth.csv")] = csv_text(pd.DataFrame([[1, *draw.positions[0]]], columns=["event", *frame.columns]))
+    files[Path(folder, "truth.csv")] = csv_text(
+        pd.DataFrame([[1, *draw.positions[0]]], columns=["event", *frame.columns])
+    )
     write_files(files)
     return [Path(folder, f"{station.name}.sigmf-meta") for station in chosen.sensors]
 

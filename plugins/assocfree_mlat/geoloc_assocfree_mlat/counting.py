@@ -31,7 +31,9 @@ class Penalties:
         stray = 2 * math.log(max(cells / strays, math.e**2))
         pd = min(problem.pd or _USUAL_PD, _HIGHEST_PD)
         miss = 2 * math.log(max(pd / (1 - pd), 1))
-        return cls(stray, miss, (problem.dims + 1) * stray + 2 * math.log(odds) + miss * window.silent)
+        return cls(
+            stray, miss, (problem.dims + 1) * stray + 2 * math.log(odds) + miss * window.silent
+        )
 
     @property
     def gate(self) -> float:

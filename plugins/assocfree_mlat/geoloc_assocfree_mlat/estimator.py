@@ -26,7 +26,11 @@ class AssociationFree(Estimator):
 
     name = "assocfree-mlat"
     abilities = Abilities(
-        measurements=("toa",), unlabelled=True, clutter=True, uses=("region", "pd", "count"), priority=5
+        measurements=("toa",),
+        unlabelled=True,
+        clutter=True,
+        uses=("region", "pd", "count"),
+        priority=5,
     )
 
     starts: int = option(200, "How many blind starts to descend from.", above=0, below=1e5)
@@ -55,11 +59,15 @@ class AssociationFree(Estimator):
         if problem.count is not None or not len(cuts):
             return self._solve_event(window)
         bursts = sorted(np.split(order, cuts), key=len)  # The largest one's diagnostics are kept.
-        return Fixes.join(problem, [(r, self._solve_event(Window(problem.take(r)))) for r in bursts])
+        return Fixes.join(
+            problem, [(r, self._solve_event(Window(problem.take(r)))) for r in bursts]
+        )
 
     def _solve_event(self, window: Window) -> Fixes:
         problem, rng = window.problem, np.random.default_rng(window.problem.seed)
-        likely = problem.count or int(np.percentile(np.diff(window.channel_rows), 75, method="higher"))
+        likely = problem.count or int(
+            np.percentile(np.diff(window.channel_rows), 75, method="higher")
+        )
         if likely > self.max_count * (1 if problem.count else 3):
             raise InputError(
                 f"A window seems to hold about {likely} emitters, and {self.name} looks for at "
@@ -67,7 +75,10 @@ class AssociationFree(Estimator):
             )
         if window.channels <= problem.dims:
             return window.restore(Fixes.none(problem))
-        objective, penalties = Objective(window, self.strategy, self.solver), Penalties.of(window, self.odds)
+        objective, penalties = (
+            Objective(window, self.strategy, self.solver),
+            Penalties.of(window, self.odds),
+        )
 
         starts = blind_starts(window, min(likely, self.max_count), self.starts, rng)
         blind = objective.minimise(starts, math.inf)
@@ -76,7 +87,9 @@ class AssociationFree(Estimator):
         if self.seeded:
             solutions.append(self._grow(objective, penalties, rng))
         solutions = [self._prune(objective, penalties, solution) for solution in solutions]
-        best = min(solutions, key=lambda s: (len(s.states) < (problem.count or 0), penalties.total(s)))
+        best = min(
+            solutions, key=lambda s: (len(s.states) < (problem.count or 0), penalties.total(s))
+        )
 
         fixes = self._report(problem, best)
         fixes.diagnostics[int(problem.group[0])] = LocalMinima(
@@ -88,7 +101,9 @@ class AssociationFree(Estimator):
         )
         return window.restore(fixes)
 
-    def _grow(self, objective: Objective, penalties: Penalties, rng: np.random.Generator) -> Solutions:
+    def _grow(
+        self, objective: Objective, penalties: Penalties, rng: np.random.Generator
+    ) -> Solutions:
         """Add the emitter that best explains the arrivals left over, for as long as that pays."""
         window, gate = objective.window, penalties.gate
         count, current = window.problem.count, _nobody(window)
@@ -127,13 +142,20 @@ class AssociationFree(Estimator):
         least = self.min_arrivals or problem.dims + 3
         fixes.extras["trusted"] = fixes.used >= least
         thin = (fixes.used < least) & (fixes.status == "ok")
-        fixes.status[thin], fixes.reason[thin] = "poor_fit", f"fewer than {least} arrivals, too few to trust"
+        fixes.status[thin], fixes.reason[thin] = (
+            "poor_fit",
+            f"fewer than {least} arrivals, too few to trust",
+        )
         if problem.count is None and len(best.states) == self.max_count:
-            fixes.reason[fixes.reason == ""] = "max_count was reached, so there may be more emitters"
+            fixes.reason[fixes.reason == ""] = (
+                "max_count was reached, so there may be more emitters"
+            )
         return fixes if problem.count is not None else fixes.take(fixes.status != "failed")
 
 
-def _tighten(objective: Objective, states: Array, gate: float, rows: Array | None = None) -> Solutions:
+def _tighten(
+    objective: Objective, states: Array, gate: float, rows: Array | None = None
+) -> Solutions:
     rough = objective.minimise(states, _LENIENCE * gate, 8, rows)
     return objective.minimise(rough.states, gate, 30, rows)
 

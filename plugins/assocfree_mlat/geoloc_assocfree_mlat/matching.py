@@ -44,14 +44,21 @@ def valid_strategies(emitters: int, weights: Array, gate: float) -> list[str]:
 
 
 def match(
-    strategy: str, expected: Array, measured: Array, weights: Array, gate: float, solver: str = "scipy"
+    strategy: str,
+    expected: Array,
+    measured: Array,
+    weights: Array,
+    gate: float,
+    solver: str = "scipy",
 ) -> Array:
     if strategy == "minimum":
         return _by_minimum(expected, measured, weights, gate)
     if strategy == "sort":
         return _by_sorting(expected)
     if strategy == "exclude":
-        return _by_exclusion(expected, measured, _subsets(*sorted((expected.shape[1], len(measured)))))
+        return _by_exclusion(
+            expected, measured, _subsets(*sorted((expected.shape[1], len(measured))))
+        )
     if strategy == "align":
         return _by_alignment(expected, measured, gate / weights[0])
     return _by_assignment(expected, measured, weights, gate, solver)
@@ -139,7 +146,9 @@ def _by_alignment(expected: Array, measured: Array, gate: float) -> Array:
         _rank(expected, start, order)
         for rank in range(emitters):
             for arrival in range(arrivals):
-                paired = cost[rank, arrival] + (measured[arrival] - expected[start, order[rank]]) ** 2
+                paired = (
+                    cost[rank, arrival] + (measured[arrival] - expected[start, order[rank]]) ** 2
+                )
                 skipped = min(cost[rank, arrival + 1] + miss, cost[rank + 1, arrival] + extra)
                 cost[rank + 1, arrival + 1] = min(paired, skipped)
         rank, arrival = emitters, arrivals
@@ -154,7 +163,9 @@ def _by_alignment(expected: Array, measured: Array, gate: float) -> Array:
     return chosen
 
 
-def _by_assignment(expected: Array, measured: Array, weights: Array, gate: float, solver: str) -> Array:
+def _by_assignment(
+    expected: Array, measured: Array, weights: Array, gate: float, solver: str
+) -> Array:
     """Section IV-D: linear assignment, for any variances."""
     costs = np.minimum((measured - expected[..., None]) ** 2 * weights, gate)
     chosen = np.full(expected.shape, -1)

@@ -36,12 +36,25 @@ class LocalMinima:
         order = np.argsort(-self.residual_norms)
         ends, best = self.ends[order].reshape(-1, 3), self.ends[order[-1]]
         norms = np.maximum(self.residual_norms[order], 1e-3).repeat(self.ends.shape[1])
-        axes.plot(self.starts[..., across].ravel(), self.starts[..., up].ravel(), ".", color="0.85", ms=3, label="starts", zorder=0)
-        dots = axes.scatter(ends[:, across], ends[:, up], c=norms, norm=LogNorm(), s=22, label="local minima")
+        axes.plot(
+            self.starts[..., across].ravel(),
+            self.starts[..., up].ravel(),
+            ".",
+            color="0.85",
+            ms=3,
+            label="starts",
+            zorder=0,
+        )
+        dots = axes.scatter(
+            ends[:, across], ends[:, up], c=norms, norm=LogNorm(), s=22, label="local minima"
+        )
         axes.plot(best[:, across], best[:, up], "s", mfc="none", mec="crimson", ms=13, label="best")
         axes.plot(self.receivers[:, across], self.receivers[:, up], "k^", label="receivers")
         axes.set_aspect(1 / np.cos(np.radians(self.receivers[0, 0])) if self.geodetic else 1)
-        axes.set(xlabel="longitude" if self.geodetic else "x", ylabel="latitude" if self.geodetic else "y")
+        axes.set(
+            xlabel="longitude" if self.geodetic else "x",
+            ylabel="latitude" if self.geodetic else "y",
+        )
         figure.colorbar(dots, label="residual norm")
         figure.legend(loc="outside lower center", ncols=4, frameon=False)
         return figure

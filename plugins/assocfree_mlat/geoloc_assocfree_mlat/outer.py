@@ -45,13 +45,17 @@ class Objective:
         `rows` marks the arrivals that may be used, if not all.
         """
         window, (starts, emitters, _) = self.window, states.shape
-        receivers = [self._receiver(index, emitters, gate, rows) for index in range(window.channels)]
+        receivers = [
+            self._receiver(index, emitters, gate, rows) for index in range(window.channels)
+        ]
         first_sites = window.layout.channel_sites[:-1]
         _, size, lower, upper = (part[0] for part in window.area())
         speed = float(window.problem.sites["speed"].max())
         trial = states.copy()
         trial[..., :3] = np.clip(trial[..., :3], lower, upper)
-        best = Solutions(trial.copy(), np.full((starts, emitters, window.channels), -1), np.full(starts, np.inf))
+        best = Solutions(
+            trial.copy(), np.full((starts, emitters, window.channels), -1), np.full(starts, np.inf)
+        )
         equations, damping = np.zeros((starts, emitters, 5, 4)), np.full(starts, 1e-2)
         active = np.arange(starts)
         for _ in range(iterations + 1):
@@ -59,9 +63,18 @@ class Objective:
             expected = travel[0].T[first_sites].reshape(-1, len(active), emitters) + trial[..., 3]
             members = np.empty(expected.shape, dtype=np.int64)
             for index, (strategy, own, measured, weights) in enumerate(receivers):
-                members[index] = own[match(strategy, expected[index], measured, weights, gate, self.solver)]
+                members[index] = own[
+                    match(strategy, expected[index], measured, weights, gate, self.solver)
+                ]
             active, trial = _advance(
-                *(window.times, window.layout.variances, window.layout.site, travel[0], slopes[0], members),
+                *(
+                    window.times,
+                    window.layout.variances,
+                    window.layout.site,
+                    travel[0],
+                    slopes[0],
+                    members,
+                ),
                 *(trial, active, best, equations, damping, lower, upper, size, speed),
                 gate if np.isfinite(gate) else 0.0,
             )
@@ -159,7 +172,9 @@ def _advance(
             for i in range(4):
                 promised += line[i] * equations[start, emitter, 4, i]
                 moved = states[start, emitter, i] + shrink * line[i] / (speed if i == 3 else 1.0)
-                following[count, emitter, i] = min(max(moved, lower[i]), upper[i]) if i < 3 else moved
+                following[count, emitter, i] = (
+                    min(max(moved, lower[i]), upper[i]) if i < 3 else moved
+                )
         if promised > _TOLERANCE * (1 + best_cost[start]):
             going[count] = start
             count += 1

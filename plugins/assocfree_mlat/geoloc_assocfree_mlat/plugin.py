@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from geoloc_core import Estimator, hookimpl
 from geoloc_assocfree_mlat import AssociationFree
+from geoloc_core import Estimator, hookimpl
 
 
 @hookimpl

@@ -26,7 +26,11 @@ class GaussianMixture(Settings, Estimator):
         return Fixes.join(problem, parts)
 
     def _follow(self, event: Problem) -> Fixes:
-        if not event.has_region and "reference_position" not in event.sites and not np.ptp(event.coordinates, axis=0).any():
+        if (
+            not event.has_region
+            and "reference_position" not in event.sites
+            and not np.ptp(event.coordinates, axis=0).any()
+        ):
             return Fixes.failed(event, np.array([0]), "these sensors do not determine a position")
         options = {name: getattr(self, name) for name in attrs.fields_dict(Settings)}
         tracker = MixtureFilter(**options)

@@ -35,7 +35,9 @@ class MixtureFilter:
         Rows that were judged wild are left unassigned.
         """
         if problem.dims != 2 or any(problem.free) or not len(problem):
-            raise InputError("The filter needs rows, a known height (or 2D) and no unknown offsets.")
+            raise InputError(
+                "The filter needs rows, a known height (or 2D) and no unknown offsets."
+            )
         if self.settings.moving and np.isnan(problem.time).any():
             raise InputError("A moving emitter needs a time on every row.")
         if self.settings.moving and self._state.since(problem, problem.time.min()) < 0:
@@ -84,9 +86,17 @@ class MixtureFilter:
             sigmas[index] = np.nan if state.track is None else 0
             return 1
         if not (fixed and planar):
-            taken = self._by_tangents(scalars, index, index + 1 if fixed else stop, not planar, sigmas)
+            taken = self._by_tangents(
+                scalars, index, index + 1 if fixed else stop, not planar, sigmas
+            )
         if not taken:
-            tiles = tile(scalars, index, scalars.variances[index], box if fixed else _around(state.track, box), count)
+            tiles = tile(
+                scalars,
+                index,
+                scalars.variances[index],
+                box if fixed else _around(state.track, box),
+                count,
+            )
             if product := multiply(state.track, tiles, settings.wild):
                 state.track = product
             elif fixed:
@@ -96,25 +106,36 @@ class MixtureFilter:
         state.track = reduce(state.track, settings.components or (20 if fixed else 2000))
         return max(taken, 1)
 
-    def _by_tangents(self, scalars: Scalars, index: int, stop: int, force: bool, sigmas: Array) -> int:
+    def _by_tangents(
+        self, scalars: Scalars, index: int, stop: int, force: bool, sigmas: Array
+    ) -> int:
         track = self._state.track
         assert track is not None
         ahead = slice(index, min(stop, index + max(_EXPANSIONS_AT_ONCE // len(track.means), 1)))
         local = scalars.expand(ahead, track.means)
-        return update_by_tangents(track, local, scalars.variances[ahead], self.settings.wild, force, sigmas[ahead])
+        return update_by_tangents(
+            track, local, scalars.variances[ahead], self.settings.wild, force, sigmas[ahead]
+        )
 
-    def _first_track(self, scalars: Scalars, index: int, box: Array, count: int | None, planar: bool) -> Mixture | None:
+    def _first_track(
+        self, scalars: Scalars, index: int, box: Array, count: int | None, planar: bool
+    ) -> Mixture | None:
         """The first measurement's own mixture, with an unknown velocity if the emitter moves."""
         speed, variance = self.settings.top_speed / 2, scalars.variances[index]
         if not planar:
-            anywhere = np.append(box.mean(axis=0), [0, 0]) + np.outer([-0.4, 0, 0.4], [*np.ptp(box, axis=0), 0, 0])
+            anywhere = np.append(box.mean(axis=0), [0, 0]) + np.outer(
+                [-0.4, 0, 0.4], [*np.ptp(box, axis=0), 0, 0]
+            )
             by_velocity = scalars.expand(slice(index, index + 1), anywhere).gradients[..., 2:]
             variance += speed**2 * (by_velocity**2).sum(axis=-1).max()
         tiles = tile(scalars, index, variance, box, count)
         if not len(tiles.centres):
             return None
         size = 4 if self.settings.moving else 2
-        means, covariances = np.zeros((len(tiles.centres), size)), np.tile(speed**2 * np.eye(size), (len(tiles.centres), 1, 1))
+        means, covariances = (
+            np.zeros((len(tiles.centres), size)),
+            np.tile(speed**2 * np.eye(size), (len(tiles.centres), 1, 1)),
+        )
         means[:, :2], covariances[:, :2, :2] = tiles.centres, tiles.covariances()
         return Mixture(tiles.log_weights(), means, covariances).normalised()
 
@@ -131,5 +152,7 @@ def search_area(problem: Problem) -> tuple[Array, float]:
 
 def _around(track: Mixture, box: Array) -> Array:
     reach = _TRACK_SIGMAS * np.sqrt(np.einsum("nii->ni", track.covariances)[:, :2])
-    corners = np.clip([(track.means[:, :2] - reach).min(axis=0), (track.means[:, :2] + reach).max(axis=0)], *box)
+    corners = np.clip(
+        [(track.means[:, :2] - reach).min(axis=0), (track.means[:, :2] + reach).max(axis=0)], *box
+    )
     return corners if np.ptp(corners, axis=0).all() else box

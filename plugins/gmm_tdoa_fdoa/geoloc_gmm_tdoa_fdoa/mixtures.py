@@ -92,7 +92,11 @@ def _pool(track: Mixture, labels: Array) -> tuple[Array, Array, Array]:
     log_weights, means, covariances = track
     count, size, top = labels.max() + 1, means.shape[1], log_weights.max()
     weights = np.exp(log_weights - top) + 1e-300
-    totals, centres, spreads = np.zeros(count), np.zeros((count, size)), np.zeros((count, size, size))
+    totals, centres, spreads = (
+        np.zeros(count),
+        np.zeros((count, size)),
+        np.zeros((count, size, size)),
+    )
     for index, label in enumerate(labels):
         totals[label] += weights[index]
     for index, label in enumerate(labels):
@@ -101,6 +105,10 @@ def _pool(track: Mixture, labels: Array) -> tuple[Array, Array, Array]:
     for index, label in enumerate(labels):
         for i in range(size):
             for j in range(size):
-                apart = (means[index, i] - centres[label, i]) * (means[index, j] - centres[label, j])
-                spreads[label, i, j] += weights[index] / totals[label] * (covariances[index, i, j] + apart)
+                apart = (means[index, i] - centres[label, i]) * (
+                    means[index, j] - centres[label, j]
+                )
+                spreads[label, i, j] += (
+                    weights[index] / totals[label] * (covariances[index, i, j] + apart)
+                )
     return np.log(totals) + top, centres, spreads

@@ -28,7 +28,11 @@ def plot_tiles(problem: Problem, count: int | None = None) -> "Figure":
         tiles = tile(scalars, index, scalars.variances[index], box, count)
         for centre, (x, y), length, width in zip(*tiles, strict=True):
             angle = np.degrees(np.arctan2(x, -y))
-            axes.add_patch(Ellipse(centre, 2 * length, 2 * width, angle=angle, fill=False, color=f"C{3 * kind}"))
+            axes.add_patch(
+                Ellipse(
+                    centre, 2 * length, 2 * width, angle=angle, fill=False, color=f"C{3 * kind}"
+                )
+            )
     for kind in np.unique(scalars.kinds):
         axes.plot([], [], color=f"C{3 * kind}", label=problem.measurements[kind].name)
     sensors = [first.coordinates]

@@ -73,12 +73,18 @@ class Scalars:
         predicted = predicted[kinds, :, each].T.reshape(size + 1, count, -1)
         slopes = slopes[kinds, :2, :, each].transpose(2, 0, 1).reshape(size + 1, count, -1, 2)
 
-        gradients, hessians = np.empty((count, len(rows), size)), np.zeros((count, len(rows), size, size))
+        gradients, hessians = (
+            np.empty((count, len(rows), size)),
+            np.zeros((count, len(rows), size, size)),
+        )
         gradients[..., :2] = slopes[0]
         gradients[..., 2:] = (predicted[3:] - predicted[0]).transpose(1, 2, 0)
         hessians[..., :2] = (slopes[1:] - slopes[0]).transpose(1, 2, 0, 3) / steps[:, None]
         hessians[..., :2, 2:] = hessians[..., 2:, :2].swapaxes(2, 3)
-        residuals, periods = problem.values[rows, kinds] - predicted[0], problem.readings.periods[kinds]
+        residuals, periods = (
+            problem.values[rows, kinds] - predicted[0],
+            problem.readings.periods[kinds],
+        )
         if periods.any():
             residuals -= periods * np.rint(residuals / np.where(periods > 0, periods, np.inf))
         return Quadratics(np.ascontiguousarray(residuals), gradients, hessians)

@@ -21,7 +21,9 @@ def report(state: State, scalars: Scalars, sigmas: Array) -> Fixes:
         return fixes
 
     found = modes(_confined(state.track, problem))
-    coordinates = np.column_stack([found.means[:, :2], np.full(len(found.means), problem.height[0])])
+    coordinates = np.column_stack(
+        [found.means[:, :2], np.full(len(found.means), problem.height[0])]
+    )
     inside = np.clip(coordinates, *problem.bounds)
     fixes.position[0] = problem.frame.positions(inside[0])
     fixes.covariance[:] = in_metres(problem, found.covariances[:1, :2, :2], inside[:1])
@@ -32,7 +34,10 @@ def report(state: State, scalars: Scalars, sigmas: Array) -> Fixes:
         fixes.alternative[0] = problem.frame.positions(inside[1])
         fixes.status[0], fixes.reason[0] = "ambiguous", "another position fits about as well"
     if state.misfit > cost_limit(np.array(freedom)) or rejected > _MOST_WILD * accepted:
-        fixes.status[0], fixes.reason[0] = "poor_fit", "the residuals are too large for the stated noise"
+        fixes.status[0], fixes.reason[0] = (
+            "poor_fit",
+            "the residuals are too large for the stated noise",
+        )
         fixes.covariance[0] *= max(fixes.residual[0] ** 2, 1)
     fixes.extras["probability"] = np.exp(found.log_weights[:1])
     if found.means.shape[1] > 2:

@@ -46,7 +46,8 @@ class State:
     def is_lost(self, moving: bool) -> bool:
         """When most values of a type disagree with the track, the track began with a wild one."""
         return self.track is not None and any(
-            (streak >= _LOST_AFTER and rejected > accepted) or (moving and streak >= _MANOEUVRE_AFTER)
+            (streak >= _LOST_AFTER and rejected > accepted)
+            or (moving and streak >= _MANOEUVRE_AFTER)
             for accepted, rejected, streak in self.counts.values()
         )
 
@@ -67,7 +68,9 @@ class State:
             scale = np.resize(self.anchor[2:] / frame.stretch(shift)[:2], self.track.means.shape[1])
             means = self.track.means * scale
             means[:, :2] += shift[:2]
-            self.track = Mixture(self.track.log_weights, means, self.track.covariances * np.outer(scale, scale))
+            self.track = Mixture(
+                self.track.log_weights, means, self.track.covariances * np.outer(scale, scale)
+            )
         self.anchor = anchor
         return self
 
@@ -75,7 +78,8 @@ class State:
         return {
             "format": _FORMAT,
             "version": _VERSION,
-            "track": self.track and {name: part.tolist() for name, part in self.track._asdict().items()},
+            "track": self.track
+            and {name: part.tolist() for name, part in self.track._asdict().items()},
             "anchor": None if self.anchor is None else self.anchor.tolist(),
             "origin": self.origin,
             "time": None if np.isnan(self.time) else self.time,
@@ -88,13 +92,27 @@ class State:
         if not isinstance(data, dict) or data.get("format") != _FORMAT:
             raise InputError("This is not a saved MixtureFilter.")
         if data.get("version") != _VERSION:
-            raise InputError(f"This filter was saved in version {data.get('version')} of the format. Upgrade geoloc.")
+            raise InputError(
+                f"This filter was saved in version {data.get('version')} of the format. Upgrade geoloc."
+            )
         try:
-            track = data["track"] and Mixture(*(np.array(data["track"][name], float) for name in Mixture._fields))
-            if track and track.covariances.shape != (len(track.log_weights), *track.means.shape[1:] * 2):
+            track = data["track"] and Mixture(
+                *(np.array(data["track"][name], float) for name in Mixture._fields)
+            )
+            if track and track.covariances.shape != (
+                len(track.log_weights),
+                *track.means.shape[1:] * 2,
+            ):
                 raise ValueError("the track's shapes disagree")
             anchor = None if data["anchor"] is None else np.array(data["anchor"], float)
             time = np.nan if data["time"] is None else float(data["time"])
-            return cls(track, anchor, int(data["origin"]), time, dict(data["counts"]), float(data["misfit"]))
+            return cls(
+                track,
+                anchor,
+                int(data["origin"]),
+                time,
+                dict(data["counts"]),
+                float(data["misfit"]),
+            )
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"The saved filter is damaged ({error}).") from None

@@ -39,10 +39,14 @@ class Tiles(NamedTuple):
     def covariances(self) -> Array:
         """R, equation 35."""
         across = self.normals[:, :, None] * self.normals[:, None]
-        return self.widths[:, None, None] ** 2 * across + self.lengths[:, None, None] ** 2 * (np.eye(2) - across)
+        return self.widths[:, None, None] ** 2 * across + self.lengths[:, None, None] ** 2 * (
+            np.eye(2) - across
+        )
 
 
-def tile(scalars: Scalars, index: int, variance: float, box: Array, count: int | None = None) -> Tiles:
+def tile(
+    scalars: Scalars, index: int, variance: float, box: Array, count: int | None = None
+) -> Tiles:
     """Tile one measurement's curve inside `box`, which is a lower and an upper corner.
 
     With a `count`, as in the paper: that many tiles, centred on their chords. Otherwise as many as
@@ -66,7 +70,9 @@ def tile(scalars: Scalars, index: int, variance: float, box: Array, count: int |
     piece = np.repeat(np.arange(len(spans)), numbers)
     place = np.arange(len(piece)) - np.repeat(np.cumsum(numbers) - numbers, numbers)
     stations = begins[piece] + (place + np.array([[0], [0.5], [1]])) * (spans / numbers)[piece]
-    first, middle, last = np.stack([np.interp(stations, progress, axis) for axis in vertices.T], axis=-1)
+    first, middle, last = np.stack(
+        [np.interp(stations, progress, axis) for axis in vertices.T], axis=-1
+    )
     half = np.maximum(np.hypot(*(last - first).T) / 2, 1e-9 * scalars.size)
 
     centres, normals, width, bend, _ = _project(scalars, index, variance, middle)
@@ -102,7 +108,9 @@ def _trace(scalars: Scalars, index: int, box: Array) -> tuple[Array, Array]:
 
 def _project(scalars: Scalars, index: int, variance: float, points: Array) -> tuple[Array, ...]:
     """Move points onto the curve. Also its normal, width, curvature and rate of change there."""
-    residual, gradient, hessian = (np.nan_to_num(part[:, 0]) for part in scalars.expand(slice(index, index + 1), points))
+    residual, gradient, hessian = (
+        np.nan_to_num(part[:, 0]) for part in scalars.expand(slice(index, index + 1), points)
+    )
     slope = np.maximum(np.hypot(*gradient.T), 1e-100)
     normals = gradient / slope[:, None]
     tangents = normals[:, ::-1] * (1, -1)

@@ -79,13 +79,27 @@ def update_by_tangents(
         for c in range(count):
             log_weights[c] -= (innovations[c] ** 2 / spreads[c] + np.log(spreads[c])) / 2
             if np.isfinite(innovations[c]):
-                _kalman(means, covariances, c, slopes[c], innovations[c], variances[m] + bending[c], leverage)
+                _kalman(
+                    means,
+                    covariances,
+                    c,
+                    slopes[c],
+                    innovations[c],
+                    variances[m] + bending[c],
+                    leverage,
+                )
     return len(variances)
 
 
 @kernel
 def _kalman(
-    means: Array, covariances: Array, c: int, slope: Array, innovation: float, noise: float, gain: Array
+    means: Array,
+    covariances: Array,
+    c: int,
+    slope: Array,
+    innovation: float,
+    noise: float,
+    gain: Array,
 ) -> float:
     """A scalar Kalman update of one component. Returns the innovation's log density.
 
@@ -107,7 +121,9 @@ def _kalman(
             covariances[c, i, j] += (noise * gain[i] / spread - remainder) * gain[j] / spread
     for i in range(size):
         for j in range(i):
-            covariances[c, i, j] = covariances[c, j, i] = (covariances[c, i, j] + covariances[c, j, i]) / 2
+            covariances[c, i, j] = covariances[c, j, i] = (
+                covariances[c, i, j] + covariances[c, j, i]
+            ) / 2
     return -(innovation**2 / spread + np.log(spread)) / 2
 
 
@@ -145,5 +161,7 @@ def _update_pairs(product: Mixture, tiles: Tiles, tile_of: Array) -> None:
         x, y = tiles.normals[g, 0], tiles.normals[g, 1]
         for east, north, sigma in ((x, y, tiles.widths[g]), (-y, x, tiles.lengths[g])):
             slope[0], slope[1] = east, north
-            apart = east * (tiles.centres[g, 0] - means[c, 0]) + north * (tiles.centres[g, 1] - means[c, 1])
+            apart = east * (tiles.centres[g, 0] - means[c, 0]) + north * (
+                tiles.centres[g, 1] - means[c, 1]
+            )
             log_weights[c] += _kalman(means, covariances, c, slope, apart, sigma**2, gain)

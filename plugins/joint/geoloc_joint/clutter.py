@@ -24,12 +24,18 @@ def value_ranges(window: Window) -> Array:
         measured = ~np.isnan(layout.values[:, kind])
         if not measured.any():
             continue
-        values = np.sort(layout.values[measured, kind] % period if period else layout.values[measured, kind])
-        span = period - np.diff(values, append=values[0] + period).max() if period else np.ptp(values)
+        values = np.sort(
+            layout.values[measured, kind] % period if period else layout.values[measured, kind]
+        )
+        span = (
+            period - np.diff(values, append=values[0] + period).max() if period else np.ptp(values)
+        )
         span *= (len(values) + 1) / max(len(values) - 1, 1)
         if kind == layout.clock:
             span = max(span, np.nan_to_num(window.crossing_times, posinf=0).max())
-        ranges[kind] = min(span + 6 * np.sqrt(layout.variances[measured, kind].max()), period or np.inf)
+        ranges[kind] = min(
+            span + 6 * np.sqrt(layout.variances[measured, kind].max()), period or np.inf
+        )
     return ranges
 
 
@@ -76,11 +82,15 @@ class Clutter:
             return np.zeros(len(members), dtype=bool)
         rank = np.where(settled, np.inf, -np.inf)
         taken = members >= 0
-        rank[members[taken]] = np.broadcast_to(np.argsort(np.argsort(scores))[:, None], members.shape)[taken]
+        rank[members[taken]] = np.broadcast_to(
+            np.argsort(np.argsort(scores))[:, None], members.shape
+        )[taken]
         order, window = self._order, self._window
         shadowed = np.empty(len(order), dtype=bool)
         values, sigmas = window.layout.values[order], window.problem.sigmas[order]
-        shadowed[order] = _shadowed(values, sigmas, window.layout.clock, window.channel[order], rank[order])
+        shadowed[order] = _shadowed(
+            values, sigmas, window.layout.clock, window.channel[order], rank[order]
+        )
         return (shadowed[members] & taken).sum(axis=1) > _DOUBLE_SHARE * taken.sum(axis=1)
 
     def _background(self, shares: Array) -> Array:
@@ -100,12 +110,17 @@ class Clutter:
         rates = np.array([0.2, 0.1, 0.4]) * stray.sum() / arrivals
         trails = np.empty((4, len(order)))
         for step in range(_EM_STEPS + 1):
-            trails[:, order] = _trails(times, channel, parents, self._sigmas, lifetime) * self._duration
+            trails[:, order] = (
+                _trails(times, channel, parents, self._sigmas, lifetime) * self._duration
+            )
             total = background + rates @ trails[:3]
             if step == _EM_STEPS:
                 break
             *counts, delays = trails @ (stray / total) * rates[[0, 1, 2, 2]]
-            background, rates = self._background(stray * background / total), np.array(counts) / arrivals
+            background, rates = (
+                self._background(stray * background / total),
+                np.array(counts) / arrivals,
+            )
             lifetime = max(min((delays + lifetime) / (counts[2] + 1), longest), shortest)
         return total
 
@@ -124,7 +139,9 @@ def _trails(times: Array, channel: Array, direct: Array, sigmas: Array, lifetime
                     break
                 if abs(delay) < 4 * sigmas[parent]:
                     scaled = delay / sigmas[parent]
-                    trails[0, row] += np.exp(-scaled * scaled / 2) / (sigmas[parent] * np.sqrt(2 * np.pi))
+                    trails[0, row] += np.exp(-scaled * scaled / 2) / (
+                        sigmas[parent] * np.sqrt(2 * np.pi)
+                    )
                 if delay > 0:
                     density = np.exp(-delay / lifetime) / lifetime
                     early = _EARLY_SIGMAS * sigmas[parent]

@@ -20,7 +20,9 @@ class Joint(Estimator):
     """Count, association and positions from one posterior; needs no tuning."""
 
     name = "joint"
-    abilities = Abilities(unlabelled=True, clutter=True, uses=("region", "pd", "count"), priority=20)
+    abilities = Abilities(
+        unlabelled=True, clutter=True, uses=("region", "pd", "count"), priority=20
+    )
 
     false_rate: float = option(
         0.05, "The most false events to expect from clutter, in a window or block.", above=0

@@ -48,7 +48,9 @@ def grow(
 
 
 @kernel
-def pick_compatible(members: Array, gains: Array, scores: Array, order: Array, least: float, rows: int) -> Array:
+def pick_compatible(
+    members: Array, gains: Array, scores: Array, order: Array, least: float, rows: int
+) -> Array:
     """Go through candidates in `order`, keeping those that reach `least` without rows now taken.
 
     The members of those kept are trimmed in place.
@@ -85,7 +87,9 @@ def _grow(
     slopes: Array,
     spreads: Array,
 ) -> tuple[Array, Array, Array]:
-    values, variances, periods, free, site_of, site_rows, channel_sites, clock, clock_variances = layout
+    values, variances, periods, free, site_of, site_rows, channel_sites, clock, clock_variances = (
+        layout
+    )
     count, channels, kinds = len(seeds), len(channel_sites) - 1, len(free)
     members = np.full((count, channels), -1)
     gains, scores = np.zeros((count, channels)), np.zeros(count)
@@ -128,13 +132,18 @@ def _grow(
                         expected[kind] += x * state[0] + y * state[1] + z * state[2]
                         spread[kind] = (
                             covariance[k, k]
-                            + x * (x * covariance[0, 0] + 2 * (y * covariance[0, 1] + covariance[0, k]))
-                            + y * (y * covariance[1, 1] + 2 * (z * covariance[1, 2] + covariance[1, k]))
-                            + z * (z * covariance[2, 2] + 2 * (x * covariance[0, 2] + covariance[2, k]))
+                            + x
+                            * (x * covariance[0, 0] + 2 * (y * covariance[0, 1] + covariance[0, k]))
+                            + y
+                            * (y * covariance[1, 1] + 2 * (z * covariance[1, 2] + covariance[1, k]))
+                            + z
+                            * (z * covariance[2, 2] + 2 * (x * covariance[0, 2] + covariance[2, k]))
                         )
                     start, stop, latest = site_rows[site], site_rows[site + 1], np.inf
                     if np.isfinite(clock_variances[site]) and seen[clock]:
-                        reach = np.sqrt(2 * max(ceiling, 0.0) * (spread[clock] + clock_variances[site]))
+                        reach = np.sqrt(
+                            2 * max(ceiling, 0.0) * (spread[clock] + clock_variances[site])
+                        )
                         start = first_at_least(values, clock, start, stop, expected[clock] - reach)
                         latest = expected[clock] + reach
                     for row in range(start, stop):
@@ -146,10 +155,14 @@ def _grow(
                                 continue
                             if seen[kind]:
                                 total = variances[row, kind] + spread[kind]
-                                gain -= wrap(values[row, kind] - expected[kind], periods[kind]) ** 2 / (2 * total)
+                                gain -= wrap(
+                                    values[row, kind] - expected[kind], periods[kind]
+                                ) ** 2 / (2 * total)
                                 widening *= total / variances[row, kind]
                             else:
-                                widening *= 1 + ranges[kind] ** 2 / (2 * np.pi * variances[row, kind])
+                                widening *= 1 + ranges[kind] ** 2 / (
+                                    2 * np.pi * variances[row, kind]
+                                )
                         if gain > best_gain and (gain := gain - np.log(widening) / 2) > best_gain:
                             best, best_gain = row, gain
                 since_seeds += miss + best_gain
@@ -162,7 +175,10 @@ def _grow(
             gain = worth[best] + _update(
                 layout, ranges, predicted, slopes, index, best, state, covariance, seen, leverage
             )
-            members[index, channel], gains[index, channel] = best, gain if visit >= 0 else worth[best]
+            members[index, channel], gains[index, channel] = (
+                best,
+                gain if visit >= 0 else worth[best],
+            )
             score += gain
         scores[index] = score
     return members, gains, scores
@@ -186,12 +202,23 @@ def _update(
     for kind in range(len(seen)):
         if np.isnan(layout.values[row, kind]):
             continue
-        x, y, z = slopes[kind, 0, index, site], slopes[kind, 1, index, site], slopes[kind, 2, index, site]
+        x, y, z = (
+            slopes[kind, 0, index, site],
+            slopes[kind, 1, index, site],
+            slopes[kind, 2, index, site],
+        )
         k, variance = 3 + kind, layout.variances[row, kind]
-        expected = predicted[kind, index, site] + state[k] + x * state[0] + y * state[1] + z * state[2]
+        expected = (
+            predicted[kind, index, site] + state[k] + x * state[0] + y * state[1] + z * state[2]
+        )
         innovation = wrap(layout.values[row, kind] - expected, layout.periods[kind])
         for i in range(size):
-            leverage[i] = x * covariance[i, 0] + y * covariance[i, 1] + z * covariance[i, 2] + covariance[i, k]
+            leverage[i] = (
+                x * covariance[i, 0]
+                + y * covariance[i, 1]
+                + z * covariance[i, 2]
+                + covariance[i, k]
+            )
         total = variance + x * leverage[0] + y * leverage[1] + z * leverage[2] + leverage[k]
         if not seen[kind]:
             # The first value of a type only sets its offset, whose prior is flat.

@@ -121,11 +121,15 @@ class Model:
 
     def _set_pd(self, detections: int, events: int) -> None:
         guess = _PD_GUESS * self.window.channels / self.sensors
-        learned = (detections + guess * _PD_GUESS_WEIGHT) / (events * self.sensors + _PD_GUESS_WEIGHT)
+        learned = (detections + guess * _PD_GUESS_WEIGHT) / (
+            events * self.sensors + _PD_GUESS_WEIGHT
+        )
         self.pd = min(self.window.problem.pd or learned, _PD_CEILING)
         self.miss = float(np.log1p(-self.pd))
         self.all_missed = self.sensors * self.miss
 
     def _set_worth(self, log_clutter: Array) -> None:
-        self.worth = np.where(self.settled, -np.inf, np.log(self.pd) - self.miss + self._peak - log_clutter)
+        self.worth = np.where(
+            self.settled, -np.inf, np.log(self.pd) - self.miss + self._peak - log_clutter
+        )
         """What each row gains an event that it fits exactly, in place of a miss."""

@@ -18,7 +18,9 @@ def report(window: Window, events: Events) -> Fixes:
         minima = search(problem, members, events.fit.coordinates)
         if problem.has_region:
             single = np.flatnonzero(minima.rival.cost > minima.best.cost + AMBIGUITY)
-            minima.best.put(single, _posterior_means(window, members[single], minima.best.take(single)))
+            minima.best.put(
+                single, _posterior_means(window, members[single], minima.best.take(single))
+            )
         fixes = make_fixes(problem, members, minima)
     # The prior odds of one more event are the number that a window holds.
     fixes.extras["confidence"] = expit(events.scores + np.log(max(len(members) - 1, 1)))
@@ -50,7 +52,9 @@ def _posterior_means(window: Window, members: Array, fit: Fit) -> Fit:
     points[..., :dims] += along[..., None] * ridge[:, None]
 
     mean, spread = _moments(problem, members[cut], points, across)
-    spread += ridge[:, :, None] * ridge[:, None] * ((stop - start) / _STATIONS)[:, None, None] ** 2 / 12
+    spread += (
+        ridge[:, :, None] * ridge[:, None] * ((stop - start) / _STATIONS)[:, None, None] ** 2 / 12
+    )
     # In a corner the ridge may have no length inside the region; the peak then stands.
     sound = np.isfinite(spread).all(axis=(1, 2)) & (stop - start > 0.02 * longest)
     cut, centres = cut[sound], points[sound, 0]

@@ -16,7 +16,7 @@ _OVERLOOKED = 0.002
 # The linearised score is rough, so candidates this far short of the price still get a fit.
 _BENEFIT_OF_DOUBT = 5.0
 _FIRST_CANDIDATES, _MOST_CANDIDATES = 3000, 100_000
-_MOST_SWAPS, _PATIENCE = 4, 2
+_MOST_SWAPS, _PATIENCE = 5, 2
 _NOTICEABLE = 0.5
 # A share of the median score, a chi-square tail probability, and half of (10 sigmas)².
 _WEAK, _LOOSE, _NEAR = 0.45, 0.02, 50.0
@@ -40,13 +40,18 @@ class Search:
         events = self._add_events(events, effort, rng)
         setbacks = 0
         for _ in range(_MOST_SWAPS):
-            if (trial := self._swap_doubtful(events, effort, rng)) is None:
+            doubtful = self._doubtful(events)
+            if len(doubtful) and not doubtful.any():
                 break
+            trial = self._swap(events.take(~doubtful), effort, rng)
             change = self._total(trial) - self._total(events)
-            events = trial if change > _NOTICEABLE else events
-            # Coming back to the same explanation from a fresh start is the sign to stop.
-            if abs(change) <= _NOTICEABLE or (change < 0 and (setbacks := setbacks + 1) >= _PATIENCE):
-                break
+            if change > _NOTICEABLE:
+                events = trial
+            elif not (len(doubtful) and doubtful.all()):  # With nothing sure, use every try.
+                # Coming back to the same explanation from a fresh start is the sign to stop.
+                setbacks += _PATIENCE if change > -_NOTICEABLE else 1
+                if setbacks >= _PATIENCE:
+                    break
         return events
 
     def _add_events(self, events: Events, effort: float, rng: np.random.Generator) -> Events:
@@ -65,17 +70,10 @@ class Search:
             sets = int(np.clip(4 * tries if exhaustive else tries, 2, needed - fruitless + 1))
         return events
 
-    def _swap_doubtful(self, events: Events, effort: float, rng: np.random.Generator) -> Events | None:
-        """Free the rows of doubtful events and search them again; None if there are none.
-
-        A ghost hides the events that it robs, and adding alone would never find them.
-        """
-        doubtful = self._doubtful(events)
-        if len(doubtful) and not doubtful.any():
-            return None
-        kept = events.take(~doubtful)
+    def _swap(self, kept: Events, effort: float, rng: np.random.Generator) -> Events:
+        """Search again for all but `kept`. A ghost hides those it robs, so adding is not enough."""
         sets = int(effort * self._tries_needed() / 2) + 1
-        return self._with(kept, self._newcomers(kept, sets, rng, shake=1.0)[0])
+        return self._with(kept, self._newcomers(kept, sets, rng, shake=2.0)[0])
 
     def _doubtful(self, events: Events) -> Array:
         """Events that score low, fit loosely, or come near most of another's rows."""
@@ -105,14 +103,18 @@ class Search:
         worth, available = model.worth.copy(), ~model.settled
         if len(events.members):
             taken = events.members >= 0
-            worth[events.members[taken]] -= held(worth - misfits(window, events.fit), events.members)[taken]
+            worth[events.members[taken]] -= held(
+                worth - misfits(window, events.fit), events.members
+            )[taken]
             available[events.members[taken]] = False
         points, seeds, tries, exhaustive = self.proposer.propose(available, sets, self._budget, rng)
         least = self.price - _BENEFIT_OF_DOUBT
         if self.count is not None and len(events.scores) >= self.count:
             least = events.scores.min() - _BENEFIT_OF_DOUBT
         grown = grow(model, points, seeds, self.proposer.neighbours, worth, least)
-        order = np.argsort(-grown.scores - shake * rng.gumbel(size=len(grown.scores)), kind="stable")
+        order = np.argsort(
+            -grown.scores - shake * rng.gumbel(size=len(grown.scores)), kind="stable"
+        )
         kept = pick_compatible(grown.members, grown.gains, grown.scores, order, least, len(worth))
         grown = grown.take(order[kept[order]][: self.count])
         return (grown.members, grown.points), tries, exhaustive
@@ -147,7 +149,9 @@ class Search:
             shares = bequests(gains, members, own)
             existence, evidence = model.weigh(members, fit)
             scores = own.sum(axis=1) + existence - shares.sum(axis=1)
-            scores[~self._determined(members) | model.clutter.doubles(members, scores, model.settled)] = -np.inf
+            scores[
+                ~self._determined(members) | model.clutter.doubles(members, scores, model.settled)
+            ] = -np.inf
             keep = self._survivors(np.fmax(scores, -np.inf), shares)
             if keep.all():
                 return Events(members, fit, scores, evidence)
@@ -171,4 +175,6 @@ class Search:
 
     def _fit(self, members: Array, points: Array) -> Fit:
         area = self.window.area(len(members))
-        return descend(self.window.problem, members, points, tolerance=0.05, iterations=10, area=area)
+        return descend(
+            self.window.problem, members, points, tolerance=0.05, iterations=10, area=area
+        )

@@ -58,7 +58,10 @@ class JointStream:
         latest = self._columns[clock].max() if now is None else now
         moment = float(self._times(self._problem({"sensor": [0], clock: np.array([latest])}))[0])
         if self._due == -np.inf:
-            self._due = self._times(self._problem(self._columns)).min() + _STEP_CROSSINGS * self._seam.crossing
+            self._due = (
+                self._times(self._problem(self._columns)).min()
+                + _STEP_CROSSINGS * self._seam.crossing
+            )
         if moment < self._due:
             return self._empty
         self._due = moment + _STEP_CROSSINGS * self._seam.crossing
@@ -78,7 +81,9 @@ class JointStream:
             raise InputError("Every row of a stream needs a toa or toa_ns.")
         self._origin = int(problem.origin[0]) if self._origin is None else self._origin
         if self._times(problem).min() < self._cut:
-            raise InputError("An arrival came after its time was finished. Push with an earlier `now`.")
+            raise InputError(
+                "An arrival came after its time was finished. Push with an earlier `now`."
+            )
         return columns
 
     def _settle(self, cut: float) -> Fixes:

@@ -33,7 +33,9 @@ class MaximumLikelihood(Estimator):
         dropped = (kept != members).sum(axis=1)
         pruned = np.flatnonzero((dropped > 0) & (fixes.status == "ok"))
         for event, freedom in zip(pruned, redundancy(problem, kept[pruned])[1], strict=True):
-            fixes.reason[event] = f"left out {dropped[event]} wild row{'s' * int(dropped[event] > 1)}"
+            fixes.reason[event] = (
+                f"left out {dropped[event]} wild row{'s' * int(dropped[event] > 1)}"
+            )
             if freedom < 2:
                 fixes.status[event] = "poor_fit"
                 fixes.reason[event] += ", and too few remain to confirm that"

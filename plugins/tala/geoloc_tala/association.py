@@ -48,7 +48,9 @@ class Gate:
         for kind in np.flatnonzero(problem.free):
             values = np.where(seeds >= 0, problem.values[seeds, kind], np.nan)
             reference = np.arange(len(seeds)), np.argmax(~np.isnan(values), axis=1)
-            expected = problem.measurements[kind].predict(emitter, problem.sites.take(seeds[reference]))
+            expected = problem.measurements[kind].predict(
+                emitter, problem.sites.take(seeds[reference])
+            )
             offsets[:, kind] = values[reference] - expected
         return offsets
 
@@ -65,10 +67,16 @@ class Gate:
             if others.any():
                 _, members, cost = self.associate(points[lacking], offsets[lacking])
                 order = np.argsort(cost, kind="stable")
-                order = order[(members[order][:, others] >= 0).sum(axis=1) >= support * others.sum()]
+                order = order[
+                    (members[order][:, others] >= 0).sum(axis=1) >= support * others.sum()
+                ]
                 hopeful = hopeful[order[distinct(members[order])]]
-            busiest = np.argsort(-np.diff(window.channel_rows) * ~others, kind="stable")[:_REFERENCES]
-            rows = np.flatnonzero(np.isin(window.channel, busiest) & ~np.isnan(window.layout.values[:, kind]))
+            busiest = np.argsort(-np.diff(window.channel_rows) * ~others, kind="stable")[
+                :_REFERENCES
+            ]
+            rows = np.flatnonzero(
+                np.isin(window.channel, busiest) & ~np.isnan(window.layout.values[:, kind])
+            )
             check_candidates(len(hopeful) * len(rows))
             repeated = hopeful.repeat(len(rows))
             fresh = offsets[repeated]
@@ -144,7 +152,9 @@ def _nearest(
                         for kind in range(len(free)):
                             value = values[row, kind] - offsets[index, kind]
                             if not np.isnan(value):
-                                difference = wrap(value - predicted[kind, point, site], periods[kind])
+                                difference = wrap(
+                                    value - predicted[kind, point, site], periods[kind]
+                                )
                                 distance += difference**2 * weights[row, kind]
                                 compared = True
                         if compared and distance < least and not taken[row]:

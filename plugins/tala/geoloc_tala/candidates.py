@@ -47,8 +47,12 @@ def intersections(
             plans |= {kind: sets} if sets else {}
     if not plans:
         size = min(window.problem.dims + sum(window.problem.free), window.channels)
-        chosen = _seed_channels(window, np.ones(window.channels, dtype=bool), max(sensors, size + 1))
-        plans[None] = _completed(window, [list(channels) for channels in combinations(chosen, size)])
+        chosen = _seed_channels(
+            window, np.ones(window.channels, dtype=bool), max(sensors, size + 1)
+        )
+        plans[None] = _completed(
+            window, [list(channels) for channels in combinations(chosen, size)]
+        )
 
     width = max((len(channels) for sets in plans.values() for channels in sets), default=1)
     points, seeds = [], []

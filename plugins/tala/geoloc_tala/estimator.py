@@ -18,7 +18,9 @@ class Tala(Estimator):
     """Candidates, soft association, Gauss-Newton and downselection (Hernandez 2017)."""
 
     name = "tala"
-    abilities = Abilities(unlabelled=True, clutter=True, uses=("region", "pd", "count"), priority=10)
+    abilities = Abilities(
+        unlabelled=True, clutter=True, uses=("region", "pd", "count"), priority=10
+    )
 
     gate: float = option(1e-3, "ξ: the least relative likelihood to associate.", above=0, below=1)
     support: float = option(0.5, "μ: the least share of expected detections.", above=0)
@@ -68,7 +70,13 @@ class Tala(Estimator):
         counts["criterion 3"] = len(found.points)
 
         optimiser = GaussNewton(
-            gate, self.line_steps, self.random_step, self.tolerance, self.reassociate, self.exclusive, self.correlated
+            gate,
+            self.line_steps,
+            self.random_step,
+            self.tolerance,
+            self.reassociate,
+            self.exclusive,
+            self.correlated,
         )
         found = optimiser.maximise_likelihood(found, rng).best_first()
         counts["step 4"] = len(found.points)
@@ -77,7 +85,9 @@ class Tala(Estimator):
         found = found.take(exclusive(found.members))
         if self.outside_array:
             found = found.take(outside_perimeter(window, found.points))
-        fixes = self._report(window.problem, found.points[: problem.count], found.members[: problem.count])
+        fixes = self._report(
+            window.problem, found.points[: problem.count], found.members[: problem.count]
+        )
         counts["step 5"] = len(fixes)
         fixes.diagnostics[int(problem.group[0])] = counts
         return window.restore(fixes)
@@ -86,7 +96,9 @@ class Tala(Estimator):
         if self.candidates == "random":
             return random_samples(window, self.samples, rng)
         closed_form = self.candidates == "intersect"
-        return intersections(window, self.intersect, self.seed_sensors, self.slack, closed_form, rng)
+        return intersections(
+            window, self.intersect, self.seed_sensors, self.slack, closed_form, rng
+        )
 
     def _report(self, problem: Problem, points: Array, members: Array) -> Fixes:
         """Equation 22's covariance, and a check for a second position that fits as well."""

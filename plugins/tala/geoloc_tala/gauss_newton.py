@@ -78,11 +78,15 @@ class GaussNewton:
         lengths = self.random_step or np.fmin(deviation, window.area().size)[:, None]
         return (directions * lengths)[:, None]
 
-    def _improve(self, problem: Problem, members: Array, fit: Fit, active: Array, moves: Array) -> Array:
+    def _improve(
+        self, problem: Problem, members: Array, fit: Fit, active: Array, moves: Array
+    ) -> Array:
         """Take each candidate's best move if it raises the likelihood. Returns the others."""
         area, choices = self.gate.window.area(), moves.shape[1]
         points = np.clip(fit.coordinates[active, None] + moves, area.lower, area.upper)
-        trials = self._evaluate(problem, members[active].repeat(choices, axis=0), points.reshape(-1, 3))
+        trials = self._evaluate(
+            problem, members[active].repeat(choices, axis=0), points.reshape(-1, 3)
+        )
         best = trials.cost.reshape(-1, choices).argmin(axis=1) + choices * np.arange(len(active))
         better = trials.cost[best] < fit.cost[active]
         fit.put(active[better], trials.take(best[better]))
