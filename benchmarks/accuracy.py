@@ -53,9 +53,13 @@ def simulated() -> Iterator[Row]:
 
 def recorded(data: Path) -> Iterator[Row]:
     for folder, file, flags in _RECORDED:
-        sensors = {"sensors": path} if (path := data / folder / "sensors.csv").exists() else {}
+        sensors = path if (path := data / folder / "sensors.csv").exists() else None
         results = geoloc.compare(
-            data / folder / file, METHODS, truth=data / folder / "truth.csv", **sensors, **flags
+            data / folder / file,
+            METHODS,
+            truth=data / folder / "truth.csv",
+            sensors=sensors,
+            **flags,
         ).results
         yield f"{folder}/{file}", *(_cell(result, "median") for result in results)
 
@@ -98,7 +102,7 @@ def tilings() -> Iterator[Row]:
         yield f"`musicki-{name}`{variant}", f"{results[0]['crlb']:.0f} m", *[*cells, ""][:2]
 
 
-def confidences() -> Iterator[Row]:
+def confidences(runs: int = 1500) -> Iterator[Row]:
     """`joint` where events are faint, with the price lowered so that doubtful ones are reported."""
     changes = {
         "emitters.positions": [],
@@ -106,7 +110,7 @@ def confidences() -> Iterator[Row]:
         "emitters.during": [0, 20],
         "emitters.count": 4,
     }
-    tables = geoloc.simulate("frisch", 1500, 1, changes | {"clutter": 6, "pd": 0.9})
+    tables = geoloc.simulate("frisch", runs, 1, changes | {"clutter": 6, "pd": 0.9})
     region = geoloc.load_scenario("frisch").region
     fixes = geoloc.locate(
         tables.measurements, tables.sensors, "joint:false_rate=5", region=region, workers=2

@@ -1,4 +1,4 @@
-"""`python -m benchmarks.hernandez` reruns tables 3, 5 and 7 of Hernandez 2017 beside the paper's."""
+"""`python -m benchmarks.hernandez` reruns tables 3, 5 and 7 of Hernandez 2017."""
 
 import argparse
 import sys

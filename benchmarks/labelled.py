@@ -1,6 +1,7 @@
 """Estimators of one emitter at a time."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from benchmarks.baselines import least_squares_fit, particle_filter
 from benchmarks.draws import SIGMA, SOUND, draws, labelled_events
 from benchmarks.timing import Row, faster, rmse, timed
 from geoloc_core import Array, Fixes, build_problem
+from geoloc_core.scenarios.drawing import Draw
 from geoloc_gmm_tdoa_fdoa import GaussianMixture
 from geoloc_ml import MaximumLikelihood
 
@@ -50,17 +52,15 @@ def maximum_likelihood() -> Iterator[Row]:
 
 
 def mixture_filter() -> Iterator[Row]:
-    """The particle filter doubles in size until its RMSE is within 5% of ours."""
+    """The particle filter doubles in size until its RMSE is within 5% of ours, up to 256,000."""
     runs = draws("musicki-fine", 200)
     truths = np.array([draw.positions[0] for draw in runs])
     ours, found = timed(
         lambda: [GaussianMixture().locate(draw.problem).position[0] for draw in runs]
     )
     error, rng = rmse(np.array(found), truths), np.random.default_rng(0)
-    for particles in 1000 * 2 ** np.arange(9):
-        theirs, guesses = timed(
-            lambda n=particles: [particle_filter(d.problem, n, rng) for d in runs], 1
-        )  # type: ignore[misc]
+    for particles in (1000 * 2**doublings for doublings in range(9)):
+        theirs, guesses = timed(partial(_filter_each, runs, particles, rng), 1)
         if (rival := rmse(np.array(guesses), truths)) < 1.05 * error:
             break
     work = f"`gmm-tdoa-fdoa`, one run of `musicki-fine`; against {particles:,} particles"
@@ -71,3 +71,7 @@ def mixture_filter() -> Iterator[Row]:
         10,
         f"RMSE {error:.1f} m; baseline {rival:.1f} m",
     )
+
+
+def _filter_each(runs: list[Draw], particles: int, rng: np.random.Generator) -> list[Array]:
+    return [particle_filter(draw.problem, particles, rng) for draw in runs]

@@ -40,7 +40,10 @@ def hernandez_windows() -> Iterator[Row]:
             ]
             ours, theirs = np.sum(turns, axis=0)
             result = compare(name, [method], runs=_WINDOWS, seed=1).results[0]
-            accuracy = f"{result['detection_rate']:.1%} found, RMSE {result['rmse']:.0f} m; baseline {rival:.0f} m"
+            accuracy = (
+                f"{result['detection_rate']:.1%} found, RMSE "
+                f"{result['rmse']:.0f} m; baseline {rival:.0f} m"
+            )
             work = f"`{method}`, a window of `{name}`; against `least_squares` told the association"
             yield within(work, ours / _WINDOWS, theirs / _WINDOWS, target, accuracy)
 

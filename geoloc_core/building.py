@@ -274,7 +274,7 @@ def _indices(name: str, value: ArrayLike, rows: int, least: int = 0) -> Array:
     return column.astype(np.int64)
 
 
-def _require(holds: Array, complaint: str) -> None:
+def _require(holds: Any, complaint: str) -> None:
     if not holds.all():
         raise InputError(f"{complaint} (row index {np.argmin(holds)}).")
 

@@ -32,7 +32,7 @@ class CoverageMap:
     """Shape (rows, columns, 3), in the user's frame."""
 
     crlb: Array
-    """The bound on the horizontal RMSE in metres, if every sensor hears; NaN where there is none."""
+    """The bound on the horizontal RMSE in metres, if every sensor hears; NaN if there is none."""
 
     problem: Problem
 
@@ -60,7 +60,7 @@ def coverage(
     Args:
         layout: A scenario; or a sensor table, whose sensors measure each type that has a `sigma`.
         height: The height at which to map a 3D layout, whose estimators would not know it.
-        **reading: For a sensor table: `sigma`, `speed`, `emitter_height` and so on, as for `locate`.
+        **reading: For a sensor table: `sigma`, `speed`, `dims` and so on, as for `locate`.
     """
     if not 2 <= cells <= 2000:
         raise InputError("--cells must be from 2 to 2000.")

@@ -111,7 +111,7 @@ class Fixes:
         joined = evolve(empty, **columns, extras=extras, diagnostics=diagnostics)
         return joined.take(np.lexsort((joined.time, joined.group)))
 
-    def take(self, chosen: Array) -> "Fixes":
+    def take(self, chosen: Any) -> "Fixes":
         """Some of the fixes, by index or mask. The rows of the others become unassigned."""
         kept = np.arange(len(self))[chosen]
         renumbered = np.full(len(self) + 1, -1)

@@ -47,7 +47,8 @@ class Located:
         statuses = ", ".join(f"{number} {status}" for status, number in counts.items())
         used = (self.arrays.assignment >= 0).sum()
         return (
-            f"{self.method}: {len(self)} fix{'es' * (len(self) != 1)}{f' ({statuses})' * bool(statuses)}"
+            f"{self.method}: {len(self)} "
+            f"fix{'es' * (len(self) != 1)}{f' ({statuses})' * bool(statuses)}"
             f" from {used} of {len(self.problem)} rows."
         )
 

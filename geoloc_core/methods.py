@@ -3,11 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-import attrs
-
 from geoloc_core.errors import InputError
 from geoloc_core.interfaces.estimator import Estimator
-from geoloc_core.options import configure
+from geoloc_core.options import configure, declared_options
 from geoloc_core.pairs import parse_pairs
 from geoloc_core.problem import Problem
 from geoloc_core.registry import registry
@@ -24,12 +22,12 @@ def make_estimator(method: Method, options: Mapping[str, Any] | None = None) -> 
         name, _, inline = method.partition(":")
         options = {key.replace("-", "_"): value for key, value in options.items()}
         options |= parse_pairs(inline.split(",") if inline else [], f"-m {name}:")
-        method = registry().find("estimators", name)
-    return configure(method, options)  # type: ignore[arg-type]
+        return configure(registry().find("estimators", name), options)
+    return configure(method, options)
 
 
 def settings_of(estimator: Estimator) -> dict[str, Any]:
-    return attrs.asdict(estimator) if attrs.has(type(estimator)) else {}  # type: ignore[arg-type]
+    return {name: getattr(estimator, name) for name in declared_options(type(estimator))}
 
 
 def best_fit(problem: Problem) -> type[Estimator] | None:

@@ -1,6 +1,5 @@
 """What is installed. A broken plugin is reported by name, and the rest work."""
 
-import inspect
 from collections.abc import Iterable
 from functools import cache
 from importlib import metadata
@@ -113,7 +112,7 @@ def _classify(item: Any, expected: str | None) -> tuple[str, str, Any]:
     if isinstance(item, Path | Scenario) and expected in (None, "scenarios"):
         return "scenarios", item.stem if isinstance(item, Path) else item.name, item
     for role, interface in _INTERFACES.items():
-        if expected in (None, role) and inspect.isclass(item) and issubclass(item, interface):
+        if expected in (None, role) and interface in getattr(item, "__mro__", ()):
             lacking = sorted(item.__abstractmethods__)
             needed = ("name", "unit") if interface is Measurement else ("name",)
             lacking += [name for name in needed if not isinstance(getattr(item, name, None), str)]

@@ -108,7 +108,8 @@ def calibrate(
     }
     if not learned or (estimate_speed and problem.clock is None):
         raise InputError(
-            f"{detections.table.source}: there is nothing to learn that from. Clocks and speed take "
+            f"{detections.table.source}: there is nothing to learn that "
+            "from. Clocks and speed take "
             f"arrival times, and biases at least {_LEAST_ROWS} values of a beacon at one sensor."
         )
     return Calibration(
@@ -128,7 +129,8 @@ def _beacon_of(detections: Detections, marks: Marks) -> tuple[Array, bool]:
     )
     if key is None:
         raise InputError(
-            f"{marks.source} and {detections.table.source} both need an emitter column, or both an event column."
+            f"{marks.source} and {detections.table.source} both need an emitter "
+            "column, or both an event column."
         )
     if marks.geodetic != detections.geodetic:
         raise InputError(
@@ -138,7 +140,8 @@ def _beacon_of(detections: Detections, marks: Marks) -> tuple[Array, bool]:
     listed = pd.MultiIndex.from_arrays([marks.labels[k] for k in keys])
     if listed.has_duplicates:
         raise InputError(
-            f"{marks.source}: lists the {key} {listed[listed.duplicated()][0][-1]!r} twice. Remove one."
+            f"{marks.source}: lists the {key} "
+            f"{listed[listed.duplicated()][0][-1]!r} twice. Remove one."
         )
     ours = [np.append(detections.labels[k][1], "")[detections.labels[k][0]] for k in keys]
     beacon = listed.get_indexer(pd.MultiIndex.from_arrays(ours))
@@ -175,7 +178,8 @@ def _learn_clocks(
         ping, uncertain = link_pings(readings - travel, sensor, beacon[rows], reference, tolerance)
         if uncertain:
             notes.append(
-                f"The beacons ping so regularly that the offsets of {', '.join(names[uncertain])} could "
+                "The beacons ping so regularly that the offsets of "
+                f"{', '.join(names[uncertain])} could "
                 "be wrong by whole intervals. The smallest that fits was taken."
             )
     else:
@@ -189,9 +193,10 @@ def _learn_clocks(
     usable &= component[sensor] == component[reference]
     if not usable.any():
         raise InputError(
-            "No two sensors could be shown to have heard the same pings. Check the beacons and --speed."
+            "No two sensors could be shown to have heard the same pings. "
+            "Check the beacons and --speed."
         )
-    for index in np.setdiff1d(sensor, sensor[usable]):
+    for index in np.setdiff1d(sensor, sensor[usable]).tolist():
         untied[names[index]] = "whose beacon arrivals match no pings that the other sensors heard"
     fit = fit_clocks(
         readings[usable],
@@ -216,7 +221,7 @@ def _learn_biases(
 ) -> Array:
     """Record each sensor's robust mean error, and return what is left."""
     residuals = errors.copy()
-    for index in np.flatnonzero(np.bincount(sensor) >= _LEAST_ROWS):
+    for index in np.flatnonzero(np.bincount(sensor) >= _LEAST_ROWS).tolist():
         own = errors[sensor == index]
         turn = 2 * np.pi / kind.period if kind.period else 0
         bias = np.angle(np.exp(1j * turn * own).sum()) / turn if turn else 0.0

@@ -55,7 +55,7 @@ def link_pings(
 def _vote(
     own: Array, beacon: Array, times: Array, sources: Array, tolerance: float
 ) -> tuple[Array, bool] | None:
-    """A Hough transform over offset and drift: the clock's error at each row, and if it has rivals."""
+    """A Hough transform over offset and drift: each row's clock error, and if rivals fit."""
     voters = np.arange(len(own))[
         :: max(len(own) * len(times) // _MOST_PAIRS // len(set(sources)), 1)
     ]

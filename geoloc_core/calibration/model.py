@@ -94,7 +94,7 @@ class Calibration:
         return calibration_figure(self, self._residuals)
 
     def correct(self, detections: Detections, reading: Reading) -> Detections:
-        """Take off clock errors and biases. The learned noise and speed fill in for absent flags."""
+        """Take off clock errors and biases. Learned noise and speed stand in for absent flags."""
         names = detections.sensor_names
         if "toa" in detections.values and self.reference is not None:
             tied = np.array(

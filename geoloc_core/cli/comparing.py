@@ -125,7 +125,8 @@ def simulate(
             simulation = tables.simulate(scenario, runs, seed, changed)
             simulation.save(output)
             say(
-                f"Wrote measurements.csv ({len(simulation.measurements)} rows), sensors.csv and truth.csv in {output}."
+                f"Wrote measurements.csv ({len(simulation.measurements)} rows), "
+                f"sensors.csv and truth.csv in {output}."
             )
 
 

@@ -31,7 +31,8 @@ def plugins() -> None:
             if role == "estimators":
                 lines.append(f"    {_abilities(item.abilities)}")
                 lines += [
-                    f"      {f'{key}={str(field.default).lower()}':<22} {field.metadata.get('doc', '')}"
+                    f"      {f'{key}={str(field.default).lower()}':<22} "
+                    f"{field.metadata.get('doc', '')}"
                     for key, field in declared_options(item).items()
                 ]
     print(printable("\n".join(lines[1:])))

@@ -131,7 +131,8 @@ def coverage(
         )
         outputs.write(mapped)
     say(
-        f"Wrote {output}. The bound is {np.nanmin(mapped.crlb):.3g} m at best, and {np.nanmedian(mapped.crlb):.3g} m at the median."
+        f"Wrote {output}. The bound is {np.nanmin(mapped.crlb):.3g} m at best, and "
+        f"{np.nanmedian(mapped.crlb):.3g} m at the median."
     )
 
 

@@ -52,14 +52,16 @@ def working(label: str) -> Iterator[Callable[[int, int], None]]:
             if not self.said:
                 self.said = True
                 say(
-                    "Compiling what this run needs. That happens once, and takes up to half a minute."
+                    "Compiling what this run needs. That happens once, and "
+                    "takes up to half a minute."
                 )
 
         def on_end(self, _: Any) -> None:
             pass
 
     say(*registry().problems)
-    began, bars = time.monotonic(), []
+    began = time.monotonic()
+    bars: list[tuple[Any, Any]] = []
     with ExitStack() as stack:
 
         def advance(done: int, total: int) -> None:

@@ -76,7 +76,7 @@ def compare(
         )
     if runs < 1 or seed < 0:
         raise InputError("--runs must be at least 1, and --seed at least 0.")
-    chosen = load_scenario(scenario, changes)  # type: ignore[arg-type]
+    chosen = load_scenario(scenario, changes)
     swept = {key: v for key, v in chosen.sweep.items() if key not in (changes or {})}
     chosen = load_scenario(
         chosen, {"sweep": swept | {k: list(v) for k, v in (sweep or {}).items()}}

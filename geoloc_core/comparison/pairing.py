@@ -33,7 +33,7 @@ def pair_up(
     radius: float | Array,
     seconds: float | None,
 ) -> Outcome:
-    """Pair globally, by least distance. A pair must be within its truth's `radius`, and `seconds`."""
+    """Pair globally, by least distance. Pairs must be within `radius` and `seconds`."""
     shape = len(truths.positions), len(fixes.positions)
     limits.enforce(shape[0] * shape[1], 5 * limits.CANDIDATES, "pairs to score", "Add windows.")
     offsets = np.zeros((*shape, dims))

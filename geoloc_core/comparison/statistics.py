@@ -27,7 +27,8 @@ def summarise(
         errors = [run["error"] for run in runs if run["error"]]
         bounds = np.array([bound for run in runs for bound in run.get("bounds", ())], dtype=float)
         distances = [distance for run in runs for distance in run["distances"]]
-        figures[method] = figure = {"runs": len(runs), "errors": len(errors)}
+        figures[method] = {"runs": len(runs), "errors": len(errors)}
+        figure = figures[method]
         intervals = {}
         for scorer in scorers:
             samples = [run["samples"][scorer.name] for run in runs]

@@ -93,7 +93,9 @@ def outcomes(
     real = Points(truth.positions, truth.times.since(origin))
     if seconds is not None and np.isnan(real.times).any():
         raise InputError(f"{truth.source}: --seconds needs a time on every row.")
-    keys = [key for key in ("window", "event") if key in fixes.labels and key in truth.labels]
+    keys: list[str] = [
+        key for key in ("window", "event") if key in fixes.labels and key in truth.labels
+    ]
     if "event" not in keys and "emitter" in fixes.labels and "emitter" in truth.labels:
         runs = _along_tracks(
             found, real, fixes.labels["emitter"], truth.labels["emitter"], time_shift, notes

@@ -57,7 +57,7 @@ def from_text(text: str, name: str, vocabulary: Vocabulary) -> Grid:
             warnings.simplefilter("error", pd.errors.ParserWarning)
             cells = pd.read_csv(
                 io.BytesIO(
-                    (text.split("\n", index + 1) + [""])[index + 1].encode(errors="replace")
+                    "".join(text.split("\n", index + 1)[index + 1 :]).encode(errors="replace")
                 ),
                 sep=r"\s+" if delimiter == " " else delimiter,
                 header=None,
@@ -144,7 +144,7 @@ def _ragged(lines: list[str], delimiter: str, width: int, name: str, first: int)
     rows = []
     try:
         for row in reader:
-            rows.append([*row, *[""] * width][:width] + ["".join(row[width:])])
+            rows.append([*row[:width], *[""] * (width - len(row)), "".join(row[width:])])
     except csv.Error:
         raise InputError(
             f"{name}, row {first + len(rows)}: a quote is not closed. Close or remove it."

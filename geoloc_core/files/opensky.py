@@ -15,7 +15,7 @@ def is_opensky(table: Table) -> bool:
 
 
 def unpack(table: Table) -> Table:
-    """One row an arrival. The aircraft's own report of its position is truth, and is left behind."""
+    """One row an arrival. The aircraft's own report of its position is truth, so is left out."""
     messages, sensors, arrivals = [], [], []
     for index, cell in enumerate(table.text("measurements")):
         try:

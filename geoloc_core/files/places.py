@@ -40,7 +40,8 @@ class Projection:
 
     def region(self, region: Sequence[float]) -> list[float]:
         """The smallest lat/lon region around a projected one."""
-        return [*self._transformer.transform_bounds(*region[:4]), *region[4:]]
+        west, south, east, north, *heights = region
+        return [*self._transformer.transform_bounds(west, south, east, north), *heights]
 
     def declination(self, positions: Array) -> Array:
         """The true bearing, in degrees, of the user's north at WGS84 positions."""
@@ -82,9 +83,8 @@ def read_places(
             )
         return Places(positions, True)
     for axis, name in enumerate((first, second, prefix + "z")):
-        complaint = "is too large to be metres. Correct it."
         table.require(
-            ~(np.abs(positions[:, axis]) > 1e15), name, lambda cell: f"{cell} {complaint}"
+            ~(np.abs(positions[:, axis]) > 1e15), name, "is too large to be metres. Correct it."
         )
     if projection is None:
         return Places(positions, False)

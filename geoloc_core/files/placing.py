@@ -13,7 +13,7 @@ from geoloc_core.instants import Instants
 
 
 class Placer:
-    """Finds where each row's sensor and reference stood: on the row, or else in the sensor table."""
+    """Takes each position from its row, or else from the sensor table."""
 
     def __init__(
         self,

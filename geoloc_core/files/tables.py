@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from geoloc_core.files import grids
 from geoloc_core.files.headers import Vocabulary
 from geoloc_core.files.sources import FilePath, decode, read_bytes, source_name
 
-TableSource = FilePath | pd.DataFrame | Mapping[str, Any]
+TableSource: TypeAlias = FilePath | pd.DataFrame | Mapping[str, Any]
 
 _MISSING = (
     "",

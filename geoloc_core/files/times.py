@@ -35,7 +35,9 @@ def read_times(table: Table, column: str) -> Times:
     if cells.dtype.kind == "f":
         values = _in_range(table, column, table.numbers(column))
         coarsest = np.spacing(np.nanmax(np.abs(values), initial=0).astype(cells.dtype.type))
-        times = Times(Instants.of(values), "seconds", float(coarsest))
+        known = values[~np.isnan(values)]
+        rounded = (10.0**-places for places in range(7) if (known.round(places) == known).all())
+        times = Times(Instants.of(values), "seconds", max(float(coarsest), next(rounded, 0.0)))
     else:
         text = table.present(column)
         sample = text.dropna().iloc[:1]

@@ -20,7 +20,7 @@ from geoloc_core.numerics.likelihood import (
     residuals,
     wrap,
 )
-from geoloc_core.numerics.search import AMBIGUITY, Minima, best_two, cost_limit, search
+from geoloc_core.numerics.minima import AMBIGUITY, Minima, best_two, cost_limit, search
 from geoloc_core.numerics.uncertainty import cramer_rao, in_metres, invert
 from geoloc_core.numerics.verdicts import make_fixes
 from geoloc_core.numerics.windows import Layout, Window, first_at_least, solve_windows

@@ -8,7 +8,7 @@ from geoloc_core.interfaces.measurement import Measurement
 from geoloc_core.numerics.compiling import kernel
 from geoloc_core.numerics.descent import descend
 from geoloc_core.numerics.footprints import search_box
-from geoloc_core.numerics.search import starts_from
+from geoloc_core.numerics.minima import starts_from
 from geoloc_core.numerics.windows import Window, first_at_least
 
 

@@ -6,7 +6,7 @@ from geoloc_core.arrays import Array, length
 from geoloc_core.fixes import Fixes
 from geoloc_core.numerics.footprints import footprint
 from geoloc_core.numerics.likelihood import Fit, redundancy, residuals
-from geoloc_core.numerics.search import AMBIGUITY, Minima, cost_limit, diverged, search
+from geoloc_core.numerics.minima import AMBIGUITY, Minima, cost_limit, diverged, search
 from geoloc_core.numerics.uncertainty import covariances, in_metres
 from geoloc_core.problem import Problem
 

@@ -17,7 +17,7 @@ def measurement_curves(
     A type with an unknown offset is drawn as differences from its earliest or least value, which
     for arrival times gives hyperbolas.
     """
-    x, y = np.linspace(*box[:, :2], _GRID).T
+    x, y = np.linspace(box[0, :2], box[1, :2], _GRID).T
     grid = np.stack([*np.meshgrid(x, y), np.full((_GRID, _GRID), height)], axis=-1)
     emitter = problem.frame.cartesian(grid.reshape(-1, 1, 3))
     curves: dict[int, list[Array]] = {}

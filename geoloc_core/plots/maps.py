@@ -1,6 +1,6 @@
 """Maps of sensors, measurement curves, fixes and bounds."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,9 +29,7 @@ def map_figure(
     figure, panels = new_figure(11 if len(fixes) else 6.5, 5.6, 1, 2 if len(fixes) else 1)
     chart = _Chart(panels[0], problem)
     chart.frame_around(chart.sensors, *_points(problem, [fixes], truth))
-    chart.draw(
-        fixes, truth, names, np.arange(len(fixes)) if len(fixes) <= _FIXES_WITH_CURVES else None
-    )
+    chart.draw(fixes, truth, names, range(len(fixes) if len(fixes) <= _FIXES_WITH_CURVES else 0))
     panels[0].set_title(f"{len(fixes)} fix{'es' * (len(fixes) != 1)}", loc="left")
     if len(fixes):
         major = np.nan_to_num(fixes.ellipses()[0], nan=1.0)
@@ -43,7 +41,7 @@ def map_figure(
         close.frame_around(
             centre + 2.2 * max(major[typical], 1e-6) * np.array([[-1, -1, 0], [1, 1, 0]])
         )
-        close.draw(fixes.take(np.array([typical])), truth, None, np.array([0]))
+        close.draw(fixes.take(np.array([typical])), truth, None, [0])
         panels[1].set_title("A typical fix, with its 95% ellipse", loc="left")
     legend_below(figure, 7)
     return figure
@@ -58,7 +56,7 @@ def runs_figure(problem: Problem, methods: Mapping[str, Fixes], truth: Array) ->
     for index, (label, fixes) in enumerate(methods.items()):
         chart = _Chart(panels[index], problem)
         chart.frame_around(chart.sensors, *_points(problem, list(methods.values()), truth))
-        chart.draw(fixes, truth, None, None)
+        chart.draw(fixes, truth, None, [])
         panels[index].set_title(literal(label), loc="left", color=colour(index), fontweight="bold")
     for spare in panels[len(methods) :]:
         spare.set_visible(False)
@@ -138,14 +136,14 @@ class _Chart:
         self.axes.locator_params(nbins=5)
 
     def draw(
-        self, fixes: Fixes, truth: Array | None, names: Array | None, curves_of: Array | None
+        self, fixes: Fixes, truth: Array | None, names: Array | None, curves_of: Sequence[int]
     ) -> None:
         points = self.problem.frame.coordinates(fixes.position)
-        for index in () if curves_of is None else curves_of:
+        for index in curves_of:
             rows, most = (
                 np.flatnonzero(fixes.assignment == index),
                 max(_CURVES // len(curves_of), 4),
-            )  # type: ignore[arg-type]
+            )
             for column, lines in measurement_curves(
                 self.problem, rows, points[index, 2], self.box, min(most, 16)
             ).items():

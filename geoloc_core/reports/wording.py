@@ -58,7 +58,7 @@ def rankings(comparison: "Comparison") -> list[tuple[dict[str, Any], list[Result
 
 
 def verdict(comparison: "Comparison", point: dict[str, Any], ranked: list[Result]) -> str:
-    """Whether the leader is really ahead of the next. The genie is a bound, and does not compete."""
+    """Whether the leader is really ahead of the next. The genie is a bound, not a rival."""
     rivals = [r for r in ranked if not r["skipped"] and "association" not in r["uses"]]
     if len(rivals) < 2:
         return ""
@@ -73,7 +73,10 @@ def verdict(comparison: "Comparison", point: dict[str, Any], ranked: list[Result
             if difference["interval"][0] is None:
                 break
             if difference["winner"] != first:
-                return f"{first} and {second} are level: their difference in {heading} could be chance."
+                return (
+                    f"{first} and {second} are level: their difference in "
+                    f"{heading} could be chance."
+                )
             low, high = (
                 figure_text(edge, unit) for edge in sorted(map(abs, difference["interval"]))
             )
@@ -85,7 +88,8 @@ def mishaps(results: list[Result]) -> list[str]:
     """The methods that sat out, or raised."""
     lines = [f"{r['method']} was skipped: it {r['skipped']}." for r in results if r["skipped"]]
     lines += [
-        f"{r['method']} raised in {r['errors']} of {r['runs']} runs, which count as missed: {r['first_error']}"
+        f"{r['method']} raised in {r['errors']} of {r['runs']} runs, which "
+        f"count as missed: {r['first_error']}"
         for r in results
         if r["errors"]
     ]

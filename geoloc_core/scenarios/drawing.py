@@ -150,10 +150,13 @@ class Simulator:
         places = places[:, [1, 0, 2]] if scenario.geodetic else places
         if self.dims == 2:
             places[:, 2] = self.height or 0.0
-        offsets = {
-            name: rng.uniform(*emitters.offsets.get(name, [scenario.known.get(name, 0)] * 2), count)
-            for name in (kind.offset for kind in self.kinds if kind.offset and kind.name != "toa")
-        }
+        offsets = {}
+        for name in (kind.offset for kind in self.kinds if kind.offset and kind.name != "toa"):
+            low, high = emitters.offsets.get(name, (0.0, 0.0))
+            drawn = rng.uniform(low, high, count)
+            offsets[name] = (
+                np.full(count, scenario.known[name]) if name in scenario.known else drawn
+            )
         return places, rng.uniform(*emitters.during, count), offsets
 
     def _geometry(self, sensor: Array, emitted: Array, sample: Array) -> dict[str, Any]:

@@ -117,7 +117,7 @@ def _describe(error: BaseException, expected: type | None) -> str:
 
 def _strict(value: Any, wanted: type) -> Any:
     """cattrs would read "false" as true, and 2.5 as 2."""
-    accepted = {float: (int, float), str: (str, int)}.get(wanted, wanted)
+    accepted: Any = {float: (int, float), str: (str, int)}.get(wanted, wanted)
     if not isinstance(value, accepted) or isinstance(value, bool) != (wanted is bool):
         names = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
         raise InputError(f"{value!r} is not {names[wanted]}")

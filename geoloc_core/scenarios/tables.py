@@ -69,7 +69,7 @@ def _measurements(simulator: Simulator, draw: Draw, run: int) -> pd.DataFrame:
             "xyz", np.transpose(given.get(prefix + "velocity", [])), strict=False
         ):
             columns[f"{prefix}v{axis}"] = values
-    constants = {f"sigma_{name}": scenario.sigma[name] for name in given["values"]}
+    constants: dict[str, Any] = {f"sigma_{name}": scenario.sigma[name] for name in given["values"]}
     constants |= {"speed": scenario.speed, "carrier": scenario.carrier, **scenario.known}
     constants["emitter_height"] = simulator.height
     table = pd.DataFrame(columns | {key: v for key, v in constants.items() if v is not None})

@@ -35,7 +35,8 @@ def find_peak(
     lags = int(np.ceil(max_tdoa * rate)) + 1
     if len(signal) != len(reference) or len(signal) < max(LEAST_SAMPLES, 4 * lags):
         raise InputError(
-            f"Correlating needs two recordings of one length, at least {max(LEAST_SAMPLES, 4 * lags)} "
+            "Correlating needs two recordings of one length, at least "
+            f"{max(LEAST_SAMPLES, 4 * lags)} "
             "samples here. Record for longer, or raise --dwell."
         )
     # Every receiver leaks its oscillator into the mean, which would correlate at zero Doppler.

@@ -113,7 +113,8 @@ def _dwells(captures: Sequence[Capture], dwell: float | None) -> tuple[Array, in
     shared = int((ends.min() - begins.max()) * reference.rate)
     if shared <= 0:
         raise InputError(
-            f"The recordings do not overlap: {captures[ends.argmin()].path} ends {-shared / reference.rate:.6g} s "
+            f"The recordings do not overlap: {captures[ends.argmin()].path} ends "
+            f"{-shared / reference.rate:.6g} s "
             f"before {captures[begins.argmax()].path} begins. Check their core:datetime."
         )
     count = (
@@ -159,7 +160,7 @@ class _Fleet:
             complaint = (
                 f"{self._table.table.source} has no position for it at {time_text(when, 'utc')[0]}."
             )
-        for index in np.flatnonzero(np.isnan(positions[:, 0])):
+        for index in np.flatnonzero(np.isnan(positions[:, 0])).tolist():
             raise InputError(f"{self._captures[index].path}: {complaint}")
         if not np.isnan(positions[:, 2]).all():
             positions = np.nan_to_num(positions)

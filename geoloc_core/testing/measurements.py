@@ -7,7 +7,7 @@ import numpy as np
 from geoloc_core.arrays import Array
 from geoloc_core.interfaces.measurement import Measurement
 from geoloc_core.numerics import footprint, make_fixes
-from geoloc_core.numerics.search import closed_form_starts
+from geoloc_core.numerics.minima import closed_form_starts
 from geoloc_core.sites import Sites
 from geoloc_core.testing.running import expect, run_checks
 from geoloc_core.testing.stages import PRECISION, misses_by, stage

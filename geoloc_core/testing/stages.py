@@ -42,7 +42,7 @@ def stage(
             rng.uniform(0, 500, len(radii)),
         ]
     )
-    velocities = rng.uniform(-20, 20, sensors.shape)
+    velocities = rng.uniform(-20, 20, (len(radii), 3))
     source = np.append(np.arange(emitters).repeat(_SENSORS), np.full(clutter, -1))
     kept = np.delete(np.arange(len(source)), unheard)
     source, sensor = source[kept], kept % _SENSORS

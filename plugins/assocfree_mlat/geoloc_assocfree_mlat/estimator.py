@@ -161,7 +161,7 @@ def _tighten(
 
 
 def _best(solutions: Solutions) -> Solutions:
-    return solutions.take(np.argmin(solutions.cost))
+    return solutions.take(int(np.argmin(solutions.cost)))
 
 
 def _nobody(window: Window) -> Solutions:

@@ -22,7 +22,7 @@ class Solutions(NamedTuple):
     cost: Array
     """D̂: the squared residuals, and the gate for each arrival that is missing."""
 
-    def take(self, chosen: Array) -> "Solutions":
+    def take(self, chosen: int) -> "Solutions":
         return Solutions(*(part[chosen] for part in self))
 
 
@@ -67,15 +67,21 @@ class Objective:
                     match(strategy, expected[index], measured, weights, gate, self.solver)
                 ]
             active, trial = _advance(
-                *(
-                    window.times,
-                    window.layout.variances,
-                    window.layout.site,
-                    travel[0],
-                    slopes[0],
-                    members,
-                ),
-                *(trial, active, best, equations, damping, lower, upper, size, speed),
+                window.times,
+                window.layout.variances,
+                window.layout.site,
+                travel[0],
+                slopes[0],
+                members,
+                trial,
+                active,
+                best,
+                equations,
+                damping,
+                lower,
+                upper,
+                size,
+                speed,
                 gate if np.isfinite(gate) else 0.0,
             )
             if not len(active):

@@ -17,7 +17,7 @@ _MANOEUVRE_AFTER = 6
 class State:
     track: Mixture | None = None
     anchor: Array | None = None
-    """On WGS84: the lat and lon of the track's coordinate origin, and the metres to a unit there."""
+    """On WGS84: the lat and lon of the coordinates' origin, and the metres to a unit there."""
 
     origin: int = 0
     time: float = np.nan
@@ -93,7 +93,8 @@ class State:
             raise InputError("This is not a saved MixtureFilter.")
         if data.get("version") != _VERSION:
             raise InputError(
-                f"This filter was saved in version {data.get('version')} of the format. Upgrade geoloc."
+                f"This filter was saved in version {data.get('version')} of "
+                "the format. Upgrade geoloc."
             )
         try:
             track = data["track"] and Mixture(

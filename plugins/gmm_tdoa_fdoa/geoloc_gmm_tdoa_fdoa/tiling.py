@@ -88,8 +88,8 @@ def _trace(scalars: Scalars, index: int, box: Array) -> tuple[Array, Array]:
     """The curve's vertices, and for each pair of successive ones, whether the curve joins them."""
     # The grid is finest around the sensor, where the curve turns most sharply.
     home = scalars.problem.coordinates[scalars.rows[index], :2]
-    limits = np.arcsinh((box - home) / scalars.size)
-    x, y = (home + scalars.size * np.sinh(np.linspace(*limits, _GRID))).T
+    low, high = np.arcsinh((box - home) / scalars.size)
+    x, y = (home + scalars.size * np.sinh(np.linspace(low, high, _GRID))).T
     points = np.column_stack([np.tile(x, _GRID), y.repeat(_GRID)])
     residuals = scalars.residuals(index, points).reshape(_GRID, _GRID)
     period = scalars.problem.readings.periods[scalars.kinds[index]]

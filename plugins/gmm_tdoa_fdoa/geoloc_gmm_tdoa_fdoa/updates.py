@@ -29,7 +29,7 @@ def multiply(track: Mixture, tiles: Tiles, wild: float) -> Mixture | None:
 def update_by_tangents(
     track: Mixture, local: Quadratics, variances: Array, wild: float, force: bool, sigmas: Array
 ) -> int:
-    """Give each component one tile of its own, the curve's tangent, for measurement after measurement.
+    """Give each component one tile of its own, the curve's tangent, for each measurement in turn.
 
     That is the limit of tiling ever more finely where the track has mass. It goes on while the
     curves are straight across the components (unless forced) and the quadratics hold, and returns

@@ -62,7 +62,7 @@ class Clutter:
             self._sigmas = window.problem.sigmas[self._order, window.layout.clock]
 
     def hopeful(self, direct: Array) -> Array:
-        """A low density, so that hidden events get a hearing. They must stand at the learned one."""
+        """A low density, so that hidden events get a hearing. They must pass the learned one."""
         return np.log(self._background(~direct * _HOPED_SHARE) / self._volumes)
 
     def learn(self, direct: Array) -> Array:
@@ -127,7 +127,7 @@ class Clutter:
 
 @kernel
 def _trails(times: Array, channel: Array, direct: Array, sigmas: Array, lifetime: float) -> Array:
-    """At each row: the density of repeats, early echoes, late echoes, and those times their delay."""
+    """Each row's density of repeats, early echoes and late echoes, and the last times its delay."""
     trails = np.zeros((4, len(times)))
     for parent in np.flatnonzero(direct):
         for step in (-1, 1):

@@ -22,7 +22,8 @@ def log_earshot_probability(window: Window, members: Array, points: Array) -> Ar
     distances = np.linalg.norm(window.homes - points[:, None], axis=-1)
     heard = np.take_along_axis(members >= 0, np.argsort(distances, axis=1), axis=1)
     hits, near = np.cumsum(heard, axis=1), np.arange(1, window.channels + 1)
-    far_hits, far = hits[:, -1:] - hits, window.channels + window.silent - near
+    far_hits: Array = hits[:, -1:] - hits
+    far = window.channels + window.silent - near
     inside = betaln(hits + _WITHIN[0], near - hits + _WITHIN[1]) - betaln(*_WITHIN)
     outside = betaln(far_hits + _BEYOND[0], far - far_hits + _BEYOND[1]) - betaln(*_BEYOND)
     return np.logaddexp.reduce(inside + outside, axis=1) - np.log(window.channels)

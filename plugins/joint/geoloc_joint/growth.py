@@ -35,14 +35,15 @@ def grow(
     window = model.window
     log_prior, spreads = model.position_prior(points)
     spreads[:, window.problem.dims :] = 0
-    parts = [Grown(points[:0], *np.empty((2, 0, window.channels), dtype=np.int64), np.empty(0))]
+    nothing = np.empty((0, window.channels))
+    parts = [Grown(points[:0], nothing.astype(int), nothing, np.empty(0))]
     for chunk in window.chunks(len(points)):
         predicted, slopes = window.linearise(points[chunk])
         grown = _grow(
             *(window.layout, window.channel, neighbours, worth, model.ranges, model.miss),
-            *(seeds[chunk], predicted, slopes, spreads[chunk]),
+            *(window.silent, model.out_of_earshot, seeds[chunk], predicted, slopes, spreads[chunk]),
         )
-        scores = grown[2] + log_prior[chunk] + model.all_missed
+        scores = grown[2] + log_prior[chunk]
         parts.append(Grown(points[chunk], grown[0], grown[1], scores).take(scores > least))
     return Grown(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
 
@@ -82,14 +83,14 @@ def _grow(
     worth: Array,
     ranges: Array,
     miss: float,
+    silent: int,
+    stopping: float,
     seeds: Array,
     predicted: Array,
     slopes: Array,
     spreads: Array,
 ) -> tuple[Array, Array, Array]:
-    values, variances, periods, free, site_of, site_rows, channel_sites, clock, clock_variances = (
-        layout
-    )
+    values, variances, periods, free, _, site_rows, channel_sites, clock, clock_variances = layout
     count, channels, kinds = len(seeds), len(channel_sites) - 1, len(free)
     members = np.full((count, channels), -1)
     gains, scores = np.zeros((count, channels)), np.zeros(count)
@@ -100,7 +101,7 @@ def _grow(
     ceiling = worth.max()
 
     for index in range(count):
-        score, since_seeds = 0.0, 0.0
+        score, since_seeds, best_so_far = 0.0, 0.0, -np.inf
         for i in range(3 + kinds):
             state[i] = 0.0
             for j in range(3 + kinds):
@@ -170,6 +171,7 @@ def _grow(
                     score = -np.inf
                     break
                 if best < 0:
+                    score += miss
                     continue
 
             gain = worth[best] + _update(
@@ -179,8 +181,10 @@ def _grow(
                 best,
                 gain if visit >= 0 else worth[best],
             )
-            score += gain
-        scores[index] = score
+            score += gain + miss
+            best_so_far = max(best_so_far, score) if visit >= 0 else best_so_far
+        # A quiet event is only heard nearby, so it may stop counting its misses, at a price.
+        scores[index] = max(score + silent * miss, best_so_far + stopping)
     return members, gains, scores
 
 

@@ -32,6 +32,8 @@ class Model:
     def __init__(self, window: Window, settled: Array, echoes: bool) -> None:
         self.window, self.settled = window, settled
         self.sensors = window.channels + window.silent
+        self.out_of_earshot = -np.inf if window.problem.pd else -float(np.log(2 * self.sensors)) - 2
+        """About what `earshot` charges an event that the further sensors all miss."""
         self.ranges = value_ranges(window)
         self.clutter = Clutter(window, self.ranges, echoes)
         self._peak = -0.5 * np.nansum(_LOG_TAU + np.log(window.layout.variances), axis=1)

@@ -97,7 +97,7 @@ class Search:
     def _newcomers(
         self, events: Events, sets: int, rng: np.random.Generator, shake: float = 0.0
     ) -> tuple[tuple[Array, Array], float, bool]:
-        """Compatible candidates that look worth adding. They pay for any row that they take over."""
+        """Compatible candidates that look worth adding. They pay for rows that they take over."""
         window, model = self.window, self.model
         model.hope(events.members)
         worth, available = model.worth.copy(), ~model.settled

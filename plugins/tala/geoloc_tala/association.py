@@ -102,7 +102,7 @@ class Gate:
         moved = np.diff(points, axis=0, prepend=np.nan) != 0
         fresh = moved[:, 0] | moved[:, 1] | moved[:, 2] | (held is not None)
         first = np.append(np.flatnonzero(fresh), len(points))
-        referenced = (window.measures & window.layout.free).any(axis=1)
+        referenced = window.measures @ window.layout.free
         for part in window.chunks(len(first) - 1):
             predicted = window.predict(points[first[:-1][part]])
             starts = first[part.start : part.stop + 1]

@@ -97,14 +97,16 @@ def diverged(problem: Problem, fit: Fit, area: Footprint) -> Array:
     return (away > 0.25 * (area.upper - area.lower)[:, open_axes]).any(axis=1)
 
 
-def best_two(fit: Fit, owner: Array, count: int, sigmas: float = 1.0) -> Minima:
+def best_two(fit: Fit, owner: Array, count: int, sigmas: float = 2.0) -> Minima:
     """Of fits that are sorted by `owner`, each owner's best and its best over `sigmas` away."""
     first = np.searchsorted(owner, np.arange(count))
     best = fit.take(_cheapest(fit.cost, owner, first))
     if len(owner) == count:
         return Minima(best, fit.take(first)._replace(cost=np.full(count, np.inf)))
     apart = fit.coordinates - best.coordinates[owner]
-    separation = np.einsum("ni,nij,nj->n", apart, best.information[owner], apart)
+    # Each must lie outside the other's error bars.
+    both = np.array([best.information[owner], fit.information])
+    separation = np.einsum("ni,bnij,nj->bn", apart, both, apart).min(axis=0)
     cost = np.where(separation > sigmas**2, fit.cost, np.inf)
     second = _cheapest(cost, owner, first)
     return Minima(best, fit.take(second)._replace(cost=cost[second]))

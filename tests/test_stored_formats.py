@@ -1,0 +1,75 @@
+"""What users saved must open in every later release. Add to tests/stored; never edit what is there."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from geoloc_core import (
+    Calibration,
+    Comparison,
+    InputError,
+    build_problem,
+    load_scenario,
+    locate,
+    score,
+)
+from geoloc_gmm_tdoa_fdoa import MixtureFilter
+from scenes import arrivals, xy
+
+STORED = Path(__file__).with_name("stored")
+
+
+def test_scenario_1():
+    scenario = load_scenario(STORED / "scenario-1.toml")
+    assert [station.platform.name for station in scenario.sensors] == [
+        "fixed",
+        "fixed",
+        "linear",
+        "track",
+    ]
+    assert (scenario.emitters.count, scenario.sweep, scenario.scoring.radius) == (
+        2,
+        {"pd": [0.9, 1.0]},
+        50,
+    )
+
+
+def test_comparison_1():
+    comparison = Comparison.load(STORED / "comparison-1.json")
+    assert list(comparison.table().pd) == [0.9, 1.0]
+    assert "Ranking at pd = 1.0" in comparison.report()
+    assert load_scenario(STORED / "comparison-1.json") == load_scenario(STORED / "scenario-1.toml")
+
+
+@pytest.mark.parametrize("extension", ["csv", "json"])
+def test_fixes_1(extension):
+    scores = score(STORED / f"fixes-1.{extension}", {"event": ["e0"], "x": [303], "y": [404]})
+    assert (scores["rmse"], scores["coverage"]) == (pytest.approx(5), 0)
+
+
+def test_calibration_1():
+    table = arrivals([300, 400], times=[50])
+    table.loc[1, "toa"] = (table.toa[1] + 7) / (1 - 1e-4)
+    assert xy(locate(table, calibration=STORED / "calibration-1.json").fixes)[0] == pytest.approx(
+        [300, 400], abs=1e-3
+    )
+
+
+def test_filter_1():
+    tracker = MixtureFilter.restore(json.loads((STORED / "filter-1.json").read_text()))
+    step = build_problem(
+        {"bearing": [270]}, sigma={"bearing": 1}, position=[[900, 400]], region=(0, 0, 1000, 1000)
+    )
+    fixes = tracker.update(step)
+    assert (fixes.used[0], fixes.position[0, :2]) == (4, pytest.approx(np.array([300, 400]), abs=1))
+
+
+def test_a_newer_version_is_refused(tmp_path):
+    newer = tmp_path / "c.json"
+    newer.write_text(
+        (STORED / "calibration-1.json").read_text().replace('"version": 1', '"version": 2')
+    )
+    with pytest.raises(InputError, match="Upgrade geoloc"):
+        Calibration.load(newer)
