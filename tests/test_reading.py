@@ -40,6 +40,7 @@ FORMS = {
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
     "utf-16 without a mark": CLEAN.encode("utf-16-le"),
     "cp1252": CLEAN.encode("cp1252"),
+    "one stray byte": CLEAN.encode().replace("ü".encode(), b"\xfc", 1),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "decimal commas": "sep=;\n" + TABLE.to_csv(index=False, sep=";", decimal=","),

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.ndimage import median_filter
+from scipy.special import pdtrc
 
 from geoloc_core.arrays import Array
 
@@ -10,6 +11,7 @@ _MOST_DRIFT = 3e-4
 _DRIFTS = 121
 _MOST_PAIRS = 200_000
 _ALIAS = 0.9
+_FALSE_ALARM = 1e-3
 
 
 def link_pings(
@@ -74,7 +76,8 @@ def _vote(
         peaks.append(np.column_stack([votes[strong], middles, np.full(len(strong), drift)]))
     votes, offsets, drifts = np.concatenate(peaks).T
     chance = 2 * len(apart) * tolerance / max(np.ptp(apart), tolerance)
-    if votes.max() < max(min(chance + 6 * np.sqrt(chance) + 2, 0.8 * len(voters)), 3):
+    # Every pair, at every drift, is a chance for strangers to line up with it.
+    if votes.max() < 3 or len(apart) * len(peaks) * pdtrc(votes.max() - 2, chance) > _FALSE_ALARM:
         return None
     # A strictly periodic beacon fits at every whole interval, and the least offset is the guess.
     rivals = votes >= _ALIAS * votes.max()

@@ -1,5 +1,6 @@
 """The `geoloc` command. Each command imports what it needs when it runs, so `--help` is quick."""
 
+import io
 import os
 import sys
 from typing import Annotated
@@ -42,6 +43,8 @@ def _options(
 def main() -> None:
     # The matrices are tiny, so BLAS threads would only fight with --workers.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # Not every terminal can show σ or ×.
     try:
         app(prog_name="geoloc")
     except InputError as error:

@@ -21,6 +21,10 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", errors="ignore") or chr(byte)
+    for byte in range(128, 256)
+}
 
 
 def source_name(path: FilePath) -> str:
@@ -69,7 +73,8 @@ def decode(data: bytes, name: str, encoding: str | None, notes: list[str]) -> st
             f"{name} is not UTF-8 and was read as Windows-1252. "
             "If names look wrong, give --encoding."
         )
-        text = data.decode("cp1252", errors="replace")
+        # Byte by byte, so that one stray byte in a UTF-8 file does not garble all its names.
+        text = data.decode("utf-8", errors="surrogateescape").translate(_WINDOWS_1252)
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
         raise InputError(f"{name}: is not a text file. Save it as CSV, .xlsx or .parquet.")

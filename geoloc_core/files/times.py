@@ -43,7 +43,7 @@ def read_times(table: Table, column: str) -> Times:
         sample = text.dropna().iloc[:1]
         if sample.str.fullmatch(r"\d{1,2}:\d\d:\d\d(?:[.,]\d+)?").any():
             return _from_iso(table, column, "1970-01-01T" + text)._replace(scale="seconds")
-        if sample.str.contains(r"\d[-/:]\d|\d[T ]\d\d:|[a-z]{2}[- ]\d|\d\.\d+\.\d{4}").any():
+        if sample.str.contains(r"\d[-/:]\d|\d[T ]\d\d:|[a-z]{2}[- ]\d+[-, ]|\d\.\d+\.\d{4}").any():
             return _from_iso(table, column, text)
         times = _from_numerals(table, column)
     if not column.endswith("_ns"):

@@ -74,7 +74,7 @@ def _assign(data: Any, key: str, value: Any) -> None:
 
 
 def _structure(data: dict[str, Any], origin: str) -> Scenario:
-    if data.get("version", SCENARIO_VERSION) != SCENARIO_VERSION:
+    if isinstance(data.get("version"), int) and data["version"] > SCENARIO_VERSION:
         raise InputError(f"{origin}: version {data['version']} needs a newer geoloc. Upgrade.")
     if isinstance(data.get("speed"), str):
         data["speed"] = parse_speed(data["speed"])

@@ -121,7 +121,8 @@ def _sigmas(
     bandwidth = share @ offsets**2
 
     phases = np.angle(aligned * (aligned @ weights).conj())
-    clear = share * (noise < _CLEAR_PHASE**2)
+    own = np.abs(aligned / spectra.scale) ** 2  # Smoothing lends coherence to empty neighbours.
+    clear = share * ((1 - own) < 2 * own * spectra.looks * _CLEAR_PHASE**2)
     expected = clear @ noise / _HANN_BINS
     margin = 5 * np.sqrt(2 * ((clear * noise) ** 2).sum() / _HANN_BINS)
     bend = max(clear @ phases**2 - 2 * (expected + margin), 0)
