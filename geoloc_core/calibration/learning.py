@@ -172,10 +172,9 @@ def _learn_clocks(
     rows = np.flatnonzero(~np.isnan(problem.values[:, problem.clock]))
     readings, sigmas = problem.values[rows, problem.clock], problem.sigmas[rows, problem.clock]
     sensor, travel = problem.sensor[rows], travel[rows]
-    reference = int(np.bincount(sensor).argmax())
     if pings is None:
         tolerance = 10 * sigmas.max() + 0.1 * travel.max()  # The speed may be a tenth off.
-        ping, uncertain = link_pings(readings - travel, sensor, beacon[rows], reference, tolerance)
+        ping, reference, uncertain = link_pings(readings - travel, sensor, beacon[rows], tolerance)
         if uncertain:
             notes.append(
                 "The beacons ping so regularly that the offsets of "
@@ -183,7 +182,7 @@ def _learn_clocks(
                 "be wrong by whole intervals. The smallest that fits was taken."
             )
     else:
-        ping = pings[rows]
+        ping, reference = pings[rows], int(np.bincount(sensor).argmax())
     usable = (ping >= 0) & (np.bincount(ping + 1)[ping + 1] > 1)
     graph = sparse.coo_array(
         (usable * 1, (sensor, len(names) + ping.clip(0))), shape=(len(names) + ping.max() + 1,) * 2

@@ -15,13 +15,27 @@ _FALSE_ALARM = 1e-3
 
 
 def link_pings(
-    emitted: Array, sensor: Array, beacon: Array, reference: int, tolerance: float
-) -> tuple[Array, list[int]]:
-    """Each row's ping, or -1; and the sensors whose offset is uncertain by whole ping intervals.
+    emitted: Array, sensor: Array, beacon: Array, tolerance: float
+) -> tuple[Array, int, list[int]]:
+    """Each row's ping or -1; the reference; and sensors whose offset may be whole intervals off.
 
-    `emitted` is each arrival less its travel time, by the sensor's own clock. Sensors join one by
-    one, starting from `reference`: each finds the offset and drift that line most of its rows up
-    with the pings known so far, and then contributes the pings that only it has heard.
+    `emitted` is each arrival less its travel time, by the sensor's own clock. The reference is the
+    busiest sensor that most rows can be tied to, since the very busiest may just be faulty.
+    """
+    attempts, tried = [], np.zeros(len(sensor), dtype=bool)
+    while 2 * tried.sum() <= len(sensor):
+        reference = int(np.bincount(sensor[~tried]).argmax())
+        ping, uncertain = _link_to(reference, emitted, sensor, beacon, tolerance)
+        attempts.append((ping, reference, uncertain))
+        tried |= ping >= 0
+    return max(attempts, key=lambda attempt: len(set(sensor[attempt[0] >= 0])))
+
+
+def _link_to(
+    reference: int, emitted: Array, sensor: Array, beacon: Array, tolerance: float
+) -> tuple[Array, list[int]]:
+    """Sensors join one by one. Each finds the offset and drift that line most of its rows up with
+    the pings known so far, and then contributes the pings that only it has heard.
     """
     tolerance = max(tolerance, 2 * _MOST_DRIFT * np.ptp(emitted) / _DRIFTS)
     ping = np.full(len(emitted), -1)

@@ -42,11 +42,13 @@ def refine(
     spectra = _frames(turned, reference, lags, lag)
     cross, _, frequencies, times, _ = spectra
     size = len(frequencies)
-    # A weak peak can only support a coarse picture of the spectrum.
-    width = int(np.clip(30 * size / strength, 1, size // 4)) | 1
+    spectrum = cross.mean(axis=0, dtype=complex)
+    # A weak peak can only support a coarse picture of the spectrum. Interference hides how strong
+    # it is from the coarse search, but not from the coherence.
+    coherent = np.sum(np.abs(spectrum / spectra.scale) ** 2) * spectra.looks - size
+    width = int(np.clip(30 * size / max(strength, coherent), 1, size // 4)) | 1
 
     delay = residual = 0.0
-    spectrum = cross.mean(axis=0, dtype=complex)
     for step in range(3):
         coherence = _coherence(spectra, spectrum * np.exp(2j * np.pi * frequencies * delay), width)
         weights = _weights(spectra, coherence)
