@@ -42,7 +42,7 @@ def build_problem(
     pd: float | None = None,
     count: int | None = None,
     seed: int = 0,
-    measurements: Iterable[Measurement] = (),
+    measurements: Iterable[Measurement | type[Measurement]] = (),
 ) -> Problem:
     """Check arrays and convert them for an estimator.
 
@@ -61,7 +61,8 @@ def build_problem(
         geodetic: Positions are lat, lon[, height] on WGS84, not metres.
         measurements: The types that are not built in.
     """
-    available = {kind.name: kind for kind in (*BUILT_IN, *measurements)}
+    others = [kind() if isinstance(kind, type) else kind for kind in measurements]
+    available = {kind.name: kind for kind in (*BUILT_IN, *others)}
     columns, sigma = _in_seconds(values, sigma)
     for name in columns.keys() - available.keys():
         raise InputError(f"{name!r} is not a measurement type. {suggest(name, available)}")
@@ -193,7 +194,7 @@ def _values(
         if kind.offset is not None and kind.offset in given:
             offset = _per_row(kind.offset, given[kind.offset], rows)
             _require(absent | np.isfinite(offset), f"The {kind.offset} is missing")
-            column = column - offset + (origin if kind.name == "toa" else 0)
+            column = column - (offset - origin if kind.name == "toa" else offset)
         table[:, index] = column * kind.scale
         sigmas[:, index] = np.where(absent, np.nan, noise * kind.scale)
     _require(~np.isnan(table).all(axis=1), "Nothing was measured")

@@ -9,6 +9,8 @@ from geoloc_core.problem import Problem
 from geoloc_core.speeds import LIGHT
 
 _SAMPLE = 12
+_FEW_SENSORS = " With few sensors an emitter looks like clutter: give --count, or an event column."
+_TIMED = ("toa", "tdoa")
 _UNITS = {1e-3: "milliseconds", 1e-6: "microseconds", 1e-9: "nanoseconds"}
 
 
@@ -18,26 +20,47 @@ def diagnose(problem: Problem, estimator: Estimator, fixes: Fixes) -> list[str]:
         for name, given in problem.knowledge().items()
         if given and name not in estimator.uses() and (name, problem.count) != ("count", 1)
     ]
-    timed = any(kind.name in ("toa", "tdoa") for kind in problem.measurements)
-    suspects = "--speed, the unit of the times, the clocks and --sigma" if timed else "--sigma"
-    judged = ~np.isin(fixes.reason, [r for r in set(fixes.reason) if r.startswith("too few")])
-    bad = (fixes.status == "poor_fit") | (fixes.status == "failed")
-    if problem.labelled:
-        bad |= np.isin(fixes.group, problem.group[fixes.assignment < 0])
-        judged &= bad | (fixes.used > problem.dims + sum(problem.free))
-    bad &= judged
-    # One wild row in one event says nothing about the settings.
-    if 3 * bad.sum() > judged.sum() and (bad.sum() > 2 or "ok" not in fixes.status[bad]):
-        hint = _better_speed(problem) if timed and problem.labelled else None
+    return notes + (_of_events if problem.labelled else _of_windows)(problem, fixes)
+
+
+def _of_events(problem: Problem, fixes: Fixes) -> list[str]:
+    # Events that lack the sensors for a fix say nothing about the settings.
+    tested = fixes.used > problem.dims + sum(problem.free)
+    pruned = np.isin(fixes.group, problem.group[fixes.assignment < 0]) & (fixes.status != "failed")
+    apart = tested & np.isin(fixes.reason, [r for r in set(fixes.reason) if "do not meet" in r])
+    bad = (fixes.status == "poor_fit") | pruned | apart
+    judged = (bad | (tested & (fixes.status != "failed"))).sum()
+    # Nor does one wild row in one event.
+    if 3 * bad.sum() <= judged or (bad.sum() <= 2 and "ok" in fixes.status[bad]):
+        return []
+    hint = _better_speed(problem) if any(k.name in _TIMED for k in problem.measurements) else None
+    return [
+        f"{bad.sum()} of {judged} events do not fit the stated noise. "
+        f"{hint or f'Check {_suspects(problem)}.'}"
+    ]
+
+
+def _of_windows(problem: Problem, fixes: Fixes) -> list[str]:
+    notes = []
+    if (share := np.mean(fixes.assignment >= 0)) < 0.1:
         notes.append(
-            f"{bad.sum()} of {judged.sum()} events do not fit the stated noise. "
-            + (hint or f"Check {suspects}.")
+            f"Only {share:.0%} of the rows belong to a fix. If more should, "
+            f"check {_suspects(problem)}." + _FEW_SENSORS * (problem.count is None)
         )
-    elif not problem.labelled and (share := np.mean(fixes.assignment >= 0)) < 0.1:
-        notes.append(
-            f"Only {share:.0%} of the rows belong to a fix. If more should, check {suspects}."
-        )
+    windows = np.unique(problem.group)
+    found = np.bincount(fixes.group, minlength=windows[-1] + 1)[windows]
+    if problem.count is not None and (short := (found < problem.count).sum()):
+        notes.append(f"{short} of {len(windows)} windows gave fewer fixes than --count.")
     return notes
+
+
+def _suspects(problem: Problem) -> str:
+    names = {name for kind in problem.measurements for name in kind.parameters}
+    suspects = [f"--{name}" for name in ("speed", "carrier") if name in names]
+    suspects += ["the times' unit", "the clocks"] * any(
+        k.name in _TIMED for k in problem.measurements
+    )
+    return ", ".join([*suspects, *["--region"] * problem.has_region, "the positions and --sigma"])
 
 
 def _better_speed(problem: Problem) -> str | None:
@@ -52,7 +75,7 @@ def _better_speed(problem: Problem) -> str | None:
         return None
     sample = problem.take(members.ravel())
     members = np.where(members >= 0, np.arange(members.size).reshape(members.shape), -1)
-    timed = np.array([kind.name in ("toa", "tdoa") for kind in problem.measurements])
+    timed = np.array([kind.name in _TIMED for kind in problem.measurements])
 
     def misfit(factor: float) -> float:
         rescaled = evolve(sample, values=sample.values * np.where(timed, factor, 1))
@@ -64,8 +87,10 @@ def _better_speed(problem: Problem) -> str | None:
     rough = min([*np.geomspace(0.4, 2.5, 11), *(np.array([343, 1500, LIGHT]) / speed)], key=misfit)
     bounds = (rough / 1.2, rough * 1.2)
     tuned = minimize_scalar(misfit, bounds=bounds, options={"xatol": 1e-4 * rough})
-    if misfit(unit) < min(2 * tuned.fun + 10, as_given / 10):
-        return f"They fit far better if the times are {_UNITS[unit]}: convert them to seconds."
-    if tuned.fun < as_given / 10:
+    # Shrinking the times to nothing can help a hopeless fit too, so the gain must be beyond that.
+    good = min(as_given, misfit(0)) / 30
+    if tuned.fun < min(good, 2 * misfit(unit) + 10):
         return f"They fit far better at a speed of {speed * tuned.x:.4g} m/s: check --speed."
+    if misfit(unit) < good:
+        return f"They fit far better if the times are {_UNITS[unit]}: convert them to seconds."
     return None

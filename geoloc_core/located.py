@@ -90,8 +90,7 @@ class Located:
         columns: dict[str, Any] = {"row": table.rows}
         for key in ("window", "event", "emitter", "sensor", "reference"):
             if key in table:
-                codes, names = table.identifiers(key)
-                columns[key] = np.append(names, "")[codes]
+                columns[key] = table.names(key)
         columns["fix"] = pd.arrays.IntegerArray(fix, fix == 0)
         residuals = np.full((len(table), len(self.problem.measurements)), np.nan)
         residuals[rows] = fixes.row_residuals / self.problem.sigmas
@@ -145,7 +144,7 @@ class Located:
         return Instants(self.arrays.origin, self.arrays.time)
 
     def _places(self, positions: Array) -> dict[str, Array]:
-        shown = 3 if self.problem.dims == 3 or self.problem.height.any() else 2
+        shown = 3 if self._recording.has_heights else 2
         columns = dict(zip(self.problem.frame.columns[:shown], positions.T, strict=False))
         if projection := self._recording.detections.projection:
             return dict(zip("xy", projection.from_geodetic(positions).T, strict=False)) | columns

@@ -5,6 +5,7 @@ from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
+from attrs import evolve
 
 from geoloc_core.arrays import Array
 from geoloc_core.calibration.model import Calibration
@@ -60,6 +61,12 @@ def locate(
     with open_executor(workers, scheduler, executor, [estimator, *problem.measurements]) as pool:
         fixes = _solve_in_parts(estimator, problem, pool, progress)
     notes = recording.detections.notes + diagnose(problem, estimator, fixes)
+    if len(unmeasured := np.arange(problem.group.max() + 1, len(recording.labels))):
+        failed = evolve(
+            Fixes.failed(problem, 0 * unmeasured, "nothing was measured"), group=unmeasured
+        )
+        everything = np.arange(len(problem))
+        fixes = Fixes.join(problem, [(everything, fixes), (everything, failed)])
     return Located(estimator.name, notes, recording, fixes)
 
 

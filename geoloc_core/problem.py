@@ -103,6 +103,11 @@ class Problem:
         names = [kind.name for kind in self.measurements]
         return names.index("toa") if "toa" in names else None
 
+    @property
+    def arrival_span(self) -> float:
+        """No two arrival times of one event are further apart than this."""
+        return arrival_span(self.sites.position, self.sites["speed"], self.sigmas[:, self.clock])
+
     @cached_property
     def readings(self) -> Readings:
         variances = self.sigmas**2
@@ -154,3 +159,8 @@ class Problem:
         order = np.argsort(self.group, kind="stable")
         first = np.flatnonzero(np.diff(self.group[order], prepend=-1))
         return order, first, np.diff(first, append=len(order))
+
+
+def arrival_span(points: Array, speeds: Array, sigmas: Array) -> float:
+    """The time that a signal takes to cross the box around the sensors, plus eight sigmas."""
+    return float(np.linalg.norm(np.ptp(points, axis=0)) / np.nanmin(speeds) + 8 * np.nanmax(sigmas))

@@ -118,3 +118,9 @@ def test_bearing_biases_across_north():
         2, rel=0.15
     )
     assert tag_errors(table, learned) < 5
+
+
+def test_a_beacon_in_the_wrong_place_gets_a_warning():
+    table, swapped = campaign(), BEACONS.assign(x=[850, 700, 100], y=[400, 150, 400])
+    assert "may be wrong" in " ".join(calibrate(table, beacons=swapped[:2], **FLAGS).notes)
+    assert "may be wrong" not in " ".join(calibrate(table, beacons=BEACONS, **FLAGS).notes)

@@ -85,7 +85,7 @@ def test_bad_input_exits_2_with_one_message_and_touches_nothing(geoloc, flags, m
     run = geoloc(LOCATE, flags, "-o out.csv")
     assert (run.code, run.err.count("\n")) == (2, 1)
     assert message in run.err
-    assert sorted(os.listdir()) == ["m.csv", "out.csv"]
+    assert sorted(path.name for path in Path().iterdir()) == ["m.csv", "out.csv"]
     assert Path("out.csv").read_text() == "precious"
 
 
@@ -102,7 +102,7 @@ def test_a_full_disk_or_an_interrupt_leaves_the_old_files_whole(geoloc, monkeypa
 
     monkeypatch.setattr(os, "fsync", fsync)
     assert geoloc(LOCATE, "-o out.csv --assignments a.csv").code == code
-    assert sorted(os.listdir()) == ["m.csv", "out.csv"]
+    assert sorted(path.name for path in Path().iterdir()) == ["m.csv", "out.csv"]
     assert Path("out.csv").read_text() == "precious"
 
 

@@ -16,7 +16,10 @@ speed = "air"
 region = [0, 0, 100, 100]
 labelled = true
 measures = ["toa"]
-sensors = [{position = [0, 0]}, {position = [100, 0]}, {position = [100, 100]}, {position = [0, 100]}, {position = [50, 40]}]
+sensors = [
+    {position = [0, 0]}, {position = [100, 0]}, {position = [100, 100]},
+    {position = [0, 100]}, {position = [50, 40]},
+]
 [sigma]
 toa = 0.001
 [sweep]

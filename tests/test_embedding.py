@@ -27,9 +27,10 @@ offsets = np.array([300, 400]) - sensors
 toa, bearing = np.hypot(*offsets.T) / 343, np.degrees(np.arctan2(*offsets.T))
 for estimator in (Tala(), Joint(), AssociationFree(), MaximumLikelihood(), GaussianMixture()):
     values = {"bearing": bearing} if isinstance(estimator, GaussianMixture) else {"toa": toa}
-    problem = build_problem(values, sigma={"toa": 1e-3, "bearing": 0.1}, position=sensors, speed=343, count=1)
+    sigma = {"toa": 1e-3, "bearing": 0.1}
+    problem = build_problem(values, sigma=sigma, position=sensors, speed=343, count=1)
     assert np.allclose(estimator.locate(problem).position, [300, 400, 0], atol=0.3), estimator
-unwanted = {"pandas", "matplotlib", "typer", "rich", "pluggy", "geoloc_core.registry", "geoloc_core.cli"}
+unwanted = {"pandas", "matplotlib", "typer", "rich", "pluggy", "geoloc_core.cli"}
 assert not unwanted & sys.modules.keys(), unwanted & sys.modules.keys()
 assert not logging.getLogger().handlers and state == pickle.dumps(np.random.get_state())
 """

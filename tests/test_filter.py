@@ -238,3 +238,30 @@ def test_a_state_from_a_newer_release_is_refused():
 
 def test_the_picture_has_an_ellipse_for_each_tile():
     assert len(plot_tiles(draw("musicki-fine").problem, 20).axes[0].patches) == 40
+
+
+def differences(sensors, emitter, sigma):
+    ranges = np.linalg.norm(sensors - emitter, axis=1)
+    shared = {"sensor": range(1, len(sensors)), "reference": 0, "event": 0, "speed": LIGHT}
+    return build_problem(
+        {"tdoa": (ranges[1:] - ranges[0]) / LIGHT}, sigma={"tdoa": sigma}, sensors=sensors, **shared
+    )
+
+
+@pytest.mark.parametrize("sigma", [1e-8, 1e-9])
+def test_precise_values_without_a_region(sigma):
+    rng = np.random.default_rng(0)
+    sensors = rng.uniform(0, 10_000, (5, 2))
+    for emitter in rng.uniform(-2000, 12_000, (25, 2)):
+        fixes = GaussianMixture().locate(differences(sensors, emitter, sigma))
+        assert fixes.status[0] == "ok"
+        assert np.linalg.norm(fixes.position[0, :2] - emitter) < fixes.ellipses()[0][0]
+
+
+def test_one_curve_measured_again_and_again_is_no_fix():
+    problem = differences(np.array([[0, 0], *[[1000, 0]] * 5]), np.array([800, 600]), 1e-8)
+    fixes = GaussianMixture().locate(problem)
+    assert (fixes.status[0], fixes.reason[0]) == (
+        "failed",
+        "these measurements determine only a curve",
+    )

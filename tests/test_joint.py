@@ -4,7 +4,7 @@ import pytest
 
 from geoloc_core import InputError, compare, load_scenario, locate, score, simulate
 from geoloc_joint import Joint, JointStream
-from scenes import FLAGS, SQUARE, arrivals, draw, nearest
+from scenes import FLAGS, SQUARE, arrivals, bearings, draw, nearest
 
 CITY = np.random.default_rng(5).uniform(0, 1000, (14, 2))
 
@@ -136,3 +136,33 @@ def test_the_region_as_a_prior_beats_the_peak():
 def test_it_is_the_default_for_unlabelled_data():
     assert locate(simulate("hernandez-3").measurements).method == "joint"
     assert len(Joint().locate(draw("hernandez-2").problem)) == 10
+
+
+def test_a_region_that_begins_in_a_flat_arrays_plane():
+    ground, rng = np.column_stack([CITY[:8], np.zeros(8)]), np.random.default_rng(0)
+    for seed in range(20):
+        emitters = rng.uniform([100, 100, 50], [900, 900, 240], (3, 3))
+        table = arrivals(emitters, ground, [0, 0.2, 0.4], 1e-3, seed, labelled=False)
+        assert len(locate(table, region=(0, 0, 1000, 1000, 0, 1000), **FLAGS)) == 3
+
+
+@pytest.mark.parametrize("method", ["joint", "tala"])
+def test_unlabelled_bearings_from_one_moving_sensor(method):
+    emitters, path = np.array([[300, 700], [900, 400]]), np.outer(np.arange(20), [60, 0])
+    table = pd.concat(bearings(e, path).assign(time=range(20), sensor="van") for e in emitters)
+    fixes = locate(table[1:].drop(columns="event"), method=method, sigma={"bearing": 0.5}).fixes
+    assert (len(fixes), nearest(fixes, emitters).max() < 1) == (2, True)
+
+
+def test_a_refused_push_changes_nothing():
+    stream, toa = JointStream(SQUARE, **FLAGS), arrivals([300, 400]).toa
+    for now in (np.nan, "soon"):
+        with pytest.raises(InputError, match="now must be"):
+            stream.push(range(6), toa=toa, now=now)
+    assert len(stream.flush()) == 0
+
+
+def test_differences_from_one_moving_pair():
+    for result in compare("musicki-fine", ["joint", "tala"], runs=5).results:
+        assert result["detection_rate"] == 1
+        assert result["rmse"] < 2 * result["crlb"]

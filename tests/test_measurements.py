@@ -69,7 +69,7 @@ def test_elevation_and_bearing_from_one_sensor_fix_an_emitter_of_known_height():
 
 
 def test_differences_are_sensor_minus_reference():
-    """The sensor is 300 m from the emitter and closing at 10 m/s; the reference 500 m, and still."""
+    """The sensor is 300 m from the emitter and closing at 10 m/s; the reference, 500 m."""
     problem = build_problem(
         {"tdoa": [-200 / SOUND], "fdoa": [10 * 1000 / SOUND]},
         sigma={"tdoa": 1e-6, "fdoa": 1e-6},

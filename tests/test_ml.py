@@ -60,7 +60,7 @@ def test_exact_arrivals_give_the_exact_place(x, y):
     fix = only_fix(arrivals([x, y], times=[12.5]), sigma={"toa": 1e-5})
     assert (fix.status, fix.x, fix.y, fix.time) == (
         "ok",
-        *map(lambda v: pytest.approx(v, abs=0.01), (x, y, 12.5)),
+        *(pytest.approx(v, abs=0.01) for v in (x, y, 12.5)),
     )
 
 
@@ -169,3 +169,26 @@ def test_understated_noise_is_a_poor_fit_with_a_wider_ellipse():
     )
     assert (fixes.status == "poor_fit").mean() > 0.93
     assert fixes.ellipse_major.median() == pytest.approx(honest.ellipse_major.median(), rel=0.2)
+
+
+def test_bearings_that_only_meet_on_a_sensor_are_no_fix():
+    table = {"event": 1, "x": [0, 0], "y": [0, -400], "bearing": [40, -0.5]}
+    assert only_fix(table, sigma={"bearing": 1}).status == "failed"
+
+
+def test_ellipses_follow_the_valley_out_of_a_flat_arrays_plane():
+    rng = np.random.default_rng(0)
+    truths = rng.uniform([100, 100, 50], [900, 900, 300], (1500, 3))
+    flat = np.array([[0, 0, 0], [1000, 50, 0], [900, 1000, 0], [-50, 800, 0]])
+    fixes = locate(arrivals(truths, flat, sigma=1e-3), **FLAGS).fixes
+    ok = (fixes.status == "ok").to_numpy()
+    assert ok.sum() > 5
+    assert (np.linalg.norm(xy(fixes) - truths[:, :2], axis=1) < 2 * fixes.ellipse_major)[ok].all()
+
+
+def test_a_known_emission_time_keeps_its_nanoseconds():
+    epoch, flight = 1_700_000_000, np.linalg.norm(SQUARE - [300, 400], axis=1) / 0.299792458
+    table = arrivals([300, 400]).drop(columns="toa")
+    table["toa_ns"] = epoch * 10**9 + np.rint(flight).astype(np.int64)
+    fix = only_fix(table, speed="light", sigma={"toa_ns": 1}, known={"emission_time": epoch})
+    assert [fix.x, fix.y] == pytest.approx([300, 400], abs=0.3)

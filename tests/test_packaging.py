@@ -76,7 +76,10 @@ def test_the_example_type_is_simulated_read_plotted_and_checked(outside):
     fixes = pd.read_csv(io.StringIO(run("geoloc", "locate sim/measurements.csv --plot map.svg")))
     assert fixes.power[0] == pytest.approx(7, abs=1)
     assert "<!-- rss -->" in (folder / "map.svg").read_text()
-    checks = "check_measurement(Rss); check_estimator(GridSearch, [Rss()]); check_scorer(WorstError); check_sensor(Orbit((0, 0), 5))"
+    checks = (
+        "check_measurement(Rss); check_estimator(GridSearch, [Rss()]); "
+        "check_scorer(WorstError); check_sensor(Orbit((0, 0), 5))"
+    )
     (folder / "check.py").write_text(
         f"from geoloc_core.testing import *\nfrom geoloc_rss.plugin import *\n{checks}"
     )

@@ -108,6 +108,8 @@ def edited(row, column, value):
         (edited(3, "x", "NaN"), "row 5, column x: 'NaN' is not a number"),
         (edited(3, "x", ""), "row 5, column x: is empty"),
         (edited(0, "sigma_toa", 0), "row 2, column sigma_toa: 0.0 is not above zero"),
+        (edited(3, "bearing", 999), "row 5, column bearing: is beyond ±720"),
+        (TABLE.assign(emitter=list("aab") * 4).to_csv(), "row 4, column emitter: differs"),
         (edited(0, "z", 5), "row 3, column sensor: has no height"),
         (stamped("%d/%m/%Y %H:%M:%S.%f"), "row 2, column toa: .* never guessed"),
         (
@@ -169,6 +171,11 @@ def test_a_rows_sigma_beats_its_sensors_which_beats_the_flag():
         (TABLE, FLAGS | {"speed": "water"}, "speed of 343"),
         (TABLE.assign(toa=TABLE.toa.mask(TABLE.index == 2)), FLAGS, "left out 1 of 12 rows (3)"),
         (TABLE.assign(event=TABLE.event.mask(TABLE.index == 2)), FLAGS, "that have no event"),
+        (TABLE, FLAGS | {"speed": "light", "sigma": {"toa": 1e-7}}, "speed of 343"),
+        (TABLE, FLAGS | {"region": (2000, 0, 3000, 1000)}, "--region"),
+        (pd.concat([TABLE, TABLE]), FLAGS, "12 rows repeat another exactly"),
+        (TABLE.drop(columns="event")[:3], FLAGS, "give --count"),
+        (TABLE.drop(columns="event"), FLAGS | {"count": 2}, "2 of 2 windows gave fewer"),
         (TABLE, FLAGS | {"pd": 0.5}, "ml does not use --pd"),
     ],
 )
@@ -341,3 +348,13 @@ def test_order_names_and_origins_do_not_matter(method, seed, shift, east):
     assert xy(theirs) - [east, 0] == pytest.approx(xy(ours), abs=1e-3)
     assert list(theirs.time - shift / 8) == pytest.approx(list(ours.time), abs=1e-6)
     assert list(theirs.status) == list(ours.status)
+
+
+def test_bursts_closer_than_the_crossing_time_are_still_apart():
+    table = arrivals([TRUTH[0]] * 5, times=5 * np.arange(5), labelled=False).assign(emitter="tag")
+    assert list(locate(table, **FLAGS).fixes.time) == pytest.approx(5 * np.arange(5), abs=1e-6)
+
+
+def test_an_event_with_no_value_at_all_still_gets_its_row():
+    fixes = locate(TABLE.assign(toa=TABLE.toa.mask(TABLE.event == "e0")), **FLAGS).fixes
+    assert dict(zip(fixes.event, fixes.status, strict=True)) == {"e0": "failed", "e1": "ok"}

@@ -25,7 +25,7 @@ def pair(rng, tdoa, fdoa, rate=25e3, bandwidth=25e3, seconds=2, gain=1.0):
 
 @pytest.mark.parametrize("rate", [25e3, 60e3])
 def test_errors_and_sigmas_are_at_the_bounds(rate):
-    """The paper's 98 ns and 1.2 mHz are for an effective SNR of 1; 0 dB at each receiver gives 2/3."""
+    """The paper's 98 ns and 1.2 mHz are at an effective SNR of 1. Here that is 2/3."""
     rng, rows = np.random.default_rng(0), []
     for tdoa, fdoa in rng.uniform(-1, 1, (120, 2)) * (45e-6, 60):
         peak = find_peak(*pair(rng, tdoa, fdoa, rate), rate, 50e-6, 67)

@@ -1,4 +1,4 @@
-"""What users saved must open in every later release. Add to tests/stored; never edit what is there."""
+"""What users saved must open in every later release. Never edit a file in tests/stored."""
 
 import json
 from pathlib import Path

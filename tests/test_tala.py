@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-from benchmarks.hernandez import rerun, shortfalls
 
+from benchmarks.hernandez import rerun, shortfalls
 from geoloc_core import locate
 from geoloc_core.comparison.trials import position_bounds
 from geoloc_tala import Tala

@@ -22,6 +22,7 @@ from geoloc_core.problem import Problem
 _LEAST_ROWS = 3
 _LEAST_FOR_NOISE = 8
 _OUTLIER_SIGMAS = 4
+_SUSPICIOUS = 3
 
 
 def calibrate(
@@ -81,8 +82,9 @@ def calibrate(
                 for i, clock in fit.clocks.items()
             }
             found["reference"] = names[reference]
+            speeds = problem.sites["speed"] / fit.slowness
             found["speed"] = (
-                float(np.median(problem.sites["speed"]) / fit.slowness) if estimate_speed else None
+                float(np.median(speeds)) if estimate_speed or not np.ptp(speeds) else None
             )
         elif kind.differential or problem.free[column]:
             notes.append(f"{kind.name} is not calibrated: its bias is not one sensor's alone.")
@@ -91,6 +93,13 @@ def calibrate(
             rows = np.flatnonzero(~np.isnan(problem.values[:, column]))
             errors = kind.residual(problem.values[rows, column], expected[rows])
             residuals = _learn_biases(kind, errors, problem.sensor[rows], entries)
+        excess = MAD_TO_SIGMA * np.median(np.abs(residuals) / problem.sigmas[rows, column])
+        if excess > _SUSPICIOUS:
+            notes.append(
+                f"The beacons' {kind.name} residuals are {excess:.0f} times "
+                "the stated noise, so this "
+                "calibration may be wrong. Check the beacons' and sensors' positions, and --speed."
+            )
         _learn_noise(kind, residuals, problem.sensor[rows], entries)
         when = problem.time if problem.clock is None else problem.values[:, problem.clock]
         columns = {

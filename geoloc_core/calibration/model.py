@@ -61,7 +61,7 @@ class Calibration:
     """The sensor whose clock the others are set by."""
 
     speed: float | None = None
-    """The propagation speed, if it was estimated."""
+    """The propagation speed, as estimated or given; None if it differed from row to row."""
 
     untied: dict[str, str] = Factory(dict)
     """The sensors that could not be tied in, each with the reason."""
@@ -125,7 +125,10 @@ class Calibration:
             if name not in flag_sigma:
                 learned = np.array([entry.sigma.get(name, np.nan) for entry in entries])[sensor]
                 sigma[name] = np.where(np.isnan(sigma[name]), learned, sigma[name])
-        if self.speed is not None and "speed" in flag_known:
+        if (
+            self.speed is not None
+            and abs(flag_known.get("speed", self.speed) / self.speed - 1) > 1e-6
+        ):
             detections.notes.append(
                 f"--speed was used, but the clocks were calibrated at {self.speed:.6g} m/s. "
                 "Leave --speed out to use that."

@@ -197,7 +197,11 @@ def _show_comparison(comparison: "Comparison") -> None:
             for r in ranked
             if not r["skipped"]
         ]
-        title = [comparison.name, wording.point_text(point), f"{comparison.runs} runs"]
+        title = [
+            comparison.name,
+            wording.point_text(point),
+            f"{comparison.runs} run{'s' * (comparison.runs != 1)}",
+        ]
         title += [f"CRLB {wording.figure_text(ranked[0]['crlb'], 'm')}"] * bool(ranked[0]["crlb"])
         header = ["method", *(wording.HEADINGS.get(name, name) for name in units), "uses"]
         show_table(header, rows, ", ".join(filter(None, title)))

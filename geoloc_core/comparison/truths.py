@@ -48,13 +48,13 @@ def read_marks(
     placed = ~np.isnan(places.positions[:, 0])
     table.require(placed | gaps, "lat" if "lat" in table else "x", "is empty. Fill it in.")
     parts = [table.numbers("cov_" + "".join(sorted(a + b))) for a in "xyz" for b in "xyz"]
-    labels = {key: table.identifiers(key) for key in LABELS if key in table}
+    labels = {key: table.names(key) for key in LABELS if key in table}
     return Marks(
         table.source,
         *places,
         read_times(table, "time").instants,
         np.stack(parts, axis=-1).reshape(-1, 3, 3),
-        {key: np.append(names, "")[codes] for key, (codes, names) in labels.items() if len(names)},
+        {key: names for key, names in labels.items() if (names != "").any()},
     )
 
 

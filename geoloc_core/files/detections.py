@@ -126,6 +126,14 @@ def read_detections(source: TableSource, reading: Reading) -> Detections:
         complaint = "is outside -90 to 90°. If the column holds heights, give --column z=elevation."
         table.require(~(np.abs(values["elevation"]) > 90), "elevation", complaint)
 
+    for kind in kinds:
+        if kind.period:
+            most = 2 * kind.period / kind.scale
+            complaint = (
+                f"is beyond ±{most:g}. If it stands for a missing value, leave the cell empty."
+            )
+            table.require(~(np.abs(values[kind.name]) > most), kind.name, complaint)
+
     used = np.any(list(measured.values()), axis=0)
     differences = np.any([measured[k.name] & k.differential for k in kinds], axis=0)
     placer = Placer(table, sensors, projection, time.instants.otherwise(arrivals.instants))

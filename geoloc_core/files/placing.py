@@ -105,6 +105,8 @@ class Placer:
         if sensor >= len(sensors.names):
             hint = suggest(name, sensors.names)
             self.table.fail(index, column, f"{name!r} is not a sensor in {source}. {hint}")
+        if sensors.moving[sensor] and not self.when.known[index]:
+            self.table.fail(index, "time", f"is missing, but {name!r} moves in {source}. Add it.")
         if sensors.moving[sensor]:
             cure = "Give the row a time within the track, or extend the track."
             self.table.fail(

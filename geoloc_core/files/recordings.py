@@ -13,9 +13,7 @@ from geoloc_core.errors import InputError
 from geoloc_core.files.detections import Detections, Reading, flag_values
 from geoloc_core.frames import frame_for
 from geoloc_core.instants import Instants
-from geoloc_core.problem import Problem
-
-_QUIET_SIGMAS = 8
+from geoloc_core.problem import Problem, arrival_span
 
 
 @frozen
@@ -25,7 +23,13 @@ class Recording:
     problem: Problem
     detections: Detections
     labels: pd.DataFrame
-    """The window, event and emitter of each group, as far as they apply."""
+    """The window, event and emitter of each group, as far as they apply.
+
+    Events without a measured value come last: they have no rows in the problem.
+    """
+
+    has_heights: bool
+    """Whether the emitters' heights are estimated or known."""
 
 
 def pose(
@@ -43,7 +47,12 @@ def pose(
         region = detections.projection.region(region)
     by = "event" if labels.columns.intersection(["event", "emitter"]).size else "window"
     knowledge = {by: group, "region": region, "pd": pd, "count": count, "seed": seed}
-    return Recording(to_problem(detections, reading, sigma, known, **knowledge), detections, labels)
+    problem = to_problem(detections, reading, sigma, known, **knowledge)
+    if "event" in detections.labels:
+        labels = _with_unmeasured_events(labels, detections)
+        _note_repeated_rows(problem, detections)
+    told = "emitter_height" in known and (reading.dims != 2 or reading.emitter_height is not None)
+    return Recording(problem, detections, labels, problem.dims == 3 or told)
 
 
 def to_problem(
@@ -114,14 +123,46 @@ def fill_in(detections: Detections, reading: Reading) -> tuple[dict[str, Any], d
     return sigma, known
 
 
-def cut_at_gaps(streams: Array, arrivals: Instants, gap: float) -> Array:
-    """Number the bursts: runs of one stream's arrivals with no silence longer than `gap`."""
+def cut_at_gaps(streams: Array, arrivals: Instants, span: float, single: bool) -> Array:
+    """Number the bursts: runs of one stream's arrivals with no silence longer than `span`.
+
+    If each is a `single` event it cannot last longer either, and is cut at its longest silences.
+    """
     times = arrivals.since(arrivals.whole.min())
     order = np.lexsort((times, streams))
-    fresh = (np.diff(streams[order]) != 0) | (np.diff(times[order]) > gap)
+    times, silences = times[order], np.diff(times[order])
+    fresh = np.append(True, (np.diff(streams[order]) != 0) | (silences > span))
+    first = np.flatnonzero(fresh)
+    runs = np.column_stack([first, np.append(first[1:], len(times)) - 1])
+    long = runs[times[runs[:, 1]] - times[runs[:, 0]] > span].tolist() if single else []
+    while long:
+        start, last = long.pop()
+        if times[last] - times[start] > span:
+            cut = start + int(silences[start:last].argmax()) + 1
+            fresh[cut] = True
+            long += [[start, cut - 1], [cut, last]]
     bursts = np.empty(len(order), dtype=np.int64)
-    bursts[order] = np.cumsum(np.append(False, fresh))
+    bursts[order] = np.cumsum(fresh) - 1
     return bursts
+
+
+def _with_unmeasured_events(labels: pd.DataFrame, detections: Detections) -> pd.DataFrame:
+    table = detections.original
+    if len(table) == len(detections.table):
+        return labels
+    every = pd.DataFrame({key: table.names(key) for key in labels}, dtype=str)
+    both = pd.concat([labels, every[every["event"] != ""]], ignore_index=True)
+    return both.drop_duplicates([key for key in labels if key != "emitter"], ignore_index=True)
+
+
+def _note_repeated_rows(problem: Problem, detections: Detections) -> None:
+    parts = (problem.group, problem.sensor, problem.reference, problem.time, *problem.values.T)
+    frame = pd.DataFrame(dict(enumerate([*parts, *problem.coordinates.T])), copy=False)
+    if repeats := pd.util.hash_pandas_object(frame, index=False).duplicated().sum():
+        detections.notes.append(
+            f"{detections.table.source}: {repeats} rows repeat another exactly. They count as "
+            "fresh measurements, so remove them if they are copies."
+        )
 
 
 def _or_else(own: Array, fallback: float | None) -> Any:
@@ -149,14 +190,18 @@ def _groups(
     group = number_rows(np.zeros(len(detections.table)), *(labels[key][0] for key in keys))
     timed = "toa" in detections.values and detections.measured("toa").all()
     if timed and "event" not in labels and ("emitter" in labels or "window" not in labels):
-        gap = _crossing_time(detections, known) + _QUIET_SIGMAS * np.max(sigma["toa"])
-        group = cut_at_gaps(group, detections.values["toa"], gap)
+        span = arrival_span(_sensor_points(detections), known["speed"], sigma["toa"])
+        group = cut_at_gaps(group, detections.values["toa"], span, "emitter" in labels)
     elif "emitter" in keys:
         detections.notes.append(
             "Without an arrival time on every row, all the rows of one emitter are one event. "
             "If it moves, add an event or window column."
         )
     first = np.unique(group, return_index=True)[1]
+    if "event" in labels and "emitter" in labels:
+        emitters = np.where(labels["emitter"][0] < 0, np.nan, labels["emitter"][0])
+        complaint = "differs from another row of this event. Correct one, or relabel the event."
+        detections.table.require(~(emitters > least_by(group, emitters)), "emitter", complaint)
     columns = {key: np.append(names, "")[codes[first]] for key, (codes, names) in labels.items()}
     frame = pd.DataFrame(columns, index=range(len(first)), dtype=str)
     if "emitter" in keys:
@@ -165,12 +210,10 @@ def _groups(
     return group, frame
 
 
-def _crossing_time(detections: Detections, known: dict[str, Any]) -> float:
-    """No two arrivals of one event are further apart than this, but for noise."""
+def _sensor_points(detections: Detections) -> Array:
     positions = np.nan_to_num(detections.geometry["position"])
     frame = frame_for(positions, detections.geodetic)
-    points = frame.cartesian(frame.coordinates(positions))
-    return float(np.linalg.norm(np.ptp(points, axis=0)) / np.nanmin(known["speed"]))
+    return frame.cartesian(frame.coordinates(positions))
 
 
 def _geometry(detections: Detections, ignore_heights: bool, height_known: bool) -> dict[str, Any]:
@@ -184,9 +227,8 @@ def _geometry(detections: Detections, ignore_heights: bool, height_known: bool) 
         for name in names:
             whole = ~np.isnan(geometry[name][:, 2]) | np.isnan(geometry[name][:, 0])
             column = "sensor" if name == "position" else "reference"
-            table.require(
-                whole, column, "has no height, but others do. Fill it in, or give --dims 2."
-            )
+            cure = "Fill in its height, here or in the sensor table, or give --dims 2."
+            table.require(whole, column, f"has no height, but other sensors do. {cure}")
     moving = [geometry[name] for name in ("velocity", "reference_velocity") if name in geometry]
     for kind in detections.kinds:
         if kind.uses_velocity and all(np.isnan(velocity).all() for velocity in moving):

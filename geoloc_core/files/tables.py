@@ -103,6 +103,11 @@ class Table:
         merged, names = pd.factorize(cleaned.mask(cleaned == ""))
         return np.append(merged, -1)[numbers], np.asarray(names, dtype=object)
 
+    def names(self, column: str) -> Array:
+        """Each row's identifier, or an empty one."""
+        codes, names = self.identifiers(column)
+        return np.append(names, "")[codes]
+
     def numbers(self, column: str, positive: bool = False) -> Array:
         """NaN where the cell is empty, or the column is absent."""
         if column not in self:

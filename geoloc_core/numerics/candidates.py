@@ -94,12 +94,12 @@ def combine_rows(
 
 
 def place_candidates(
-    window: Window, members: Array, kind: int | None, rng: np.random.Generator, attempts: int = 2
+    window: Window, members: Array, kind: int | None, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Positions that explain minimal sets, and the set behind each.
 
     They come from the closed form of the type in column `kind`. With None, they minimise the
-    Mahalanobis distance from `attempts` random starts.
+    Mahalanobis distance from two random starts.
     """
     problem = window.problem
     if not len(members):
@@ -107,9 +107,10 @@ def place_candidates(
     points = (
         None if kind is None else starts_from(problem, kind, members, window.area(len(members)))
     )
-    exact = points is not None
-    if points is None:
-        points = rng.uniform(*search_box(problem), (len(members), attempts, 3))
+    exact = False
+    # A closed form may not apply at all, as for differences against a reference that moves.
+    if points is None or np.isnan(points[..., 0]).all():
+        points = rng.uniform(*search_box(problem), (len(members), 2, 3))
     elif problem.dims == 2:
         exact = not problem.frame.curved
     else:

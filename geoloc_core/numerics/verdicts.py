@@ -43,6 +43,8 @@ def make_fixes(problem: Problem, members: Array, found: Minima | Array | None = 
     )
     status[ambiguous], reason[ambiguous] = "ambiguous", "another position fits about as well"
     status[poor], reason[poor] = "poor_fit", "the residuals are too large for the stated noise"
+    walled = (fit.coordinates == problem.bounds[0]) | (fit.coordinates == problem.bounds[1])
+    reason[poor & walled.any(axis=1)] = "the measurements point outside the region"
     for failure, why in (
         (np.isnan(covariance[:, 0, 0]), _UNDETERMINED[problem.dims]),
         (diverged(problem, fit, area), "the measurements do not meet at any finite distance"),

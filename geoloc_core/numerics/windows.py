@@ -177,9 +177,16 @@ def _channels(problem: Problem) -> Array:
     measured = ~np.isnan(problem.values)
     together = np.linalg.matrix_power(measured.T @ measured, measured.shape[1])
     keys = [problem.reference, together.argmax(axis=1)[measured.argmax(axis=1)]]
-    scans = len(np.unique(problem.time))
-    if problem.clock is None and (problem.count == 1 or 2 * scans <= len(problem)):
-        keys.append(problem.time)  # Each scan is a fresh look at the same emitters.
+    if problem.clock is None:
+        # Each time is a fresh look at the same emitters, unless it only tells apart the
+        # detections of one scan by fixed sensors.
+        places = number_rows(problem.sensor, *problem.coordinates.T).max() + 1
+        moving, repeated = (
+            places > len(set(problem.sensor)),
+            number_rows(problem.time).max() + 1 < len(problem),
+        )
+        keys += [problem.time] * bool(moving or repeated or problem.count == 1)
+        keys += list(problem.coordinates.T) * bool(moving)
     identity = number_rows(problem.sensor, *keys)
     place = least_by(identity, number_rows(*problem.sites.varying(), *keys[1:]))
     return number_rows(place, identity)

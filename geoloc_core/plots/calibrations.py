@@ -1,32 +1,33 @@
 """The picture of a calibration."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from geoloc_core.calibration.model import Calibration
-from geoloc_core.plots.style import colour, literal, new_figure
+from geoloc_core.plots.style import PALETTE, colour, legend_below, literal, new_figure
 
 _MOST_NAMES = 40
 
 
 def calibration_figure(calibration: Calibration, residuals: pd.DataFrame | None) -> Figure:
     """How the clocks wander; then for each type, the beacons' residuals over time and by sensor."""
-    clocks = [entry.clock for entry in calibration.sensors.values() if entry.clock]
+    clocks = {name: entry.clock for name, entry in calibration.sensors.items() if entry.clock}
     kinds = [] if residuals is None else list(residuals.groupby("type"))
     rows = max(bool(clocks) + len(kinds), 1)
     figure, panels = new_figure(11, 3.5 * rows, rows, 2)
     if clocks:
         (drift, wander), panels = panels[:2], panels[2:]
-        for index, clock in enumerate(clocks):
-            times, errors = np.array(clock.readings), np.array(clock.errors)
-            drift.plot(times / 3600, errors - errors[0], color=colour(index), linewidth=1)
-            wander.plot(
-                times / 3600,
-                errors - np.interp(times, times[[0, -1]], errors[[0, -1]]),
-                color=colour(index),
-                linewidth=1,
-            )
+        for index, (name, clock) in enumerate(clocks.items()):
+            hours, errors = np.array(clock.readings) / 3600, np.array(clock.errors)
+            dashes = ("-", "--", ":", "-.")[index // len(PALETTE) % 4]
+            style: dict[str, Any] = {"color": colour(index), "linewidth": 1, "linestyle": dashes}
+            drift.plot(hours, errors - errors[0], label=literal(name)[:18], **style)
+            wander.plot(hours, errors - np.interp(hours, hours[[0, -1]], errors[[0, -1]]), **style)
+        if len(clocks) <= _MOST_NAMES:
+            legend_below(figure, 10)
         drift.set_title(f"Drift of each clock against {literal(calibration.reference)}", loc="left")
         wander.set_title("The same, less a straight line", loc="left")
         for axes in (drift, wander):

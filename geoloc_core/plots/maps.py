@@ -30,6 +30,8 @@ def map_figure(
     chart = _Chart(panels[0], problem)
     chart.frame_around(chart.sensors, *_points(problem, [fixes], truth))
     chart.draw(fixes, truth, names, range(len(fixes) if len(fixes) <= _FIXES_WITH_CURVES else 0))
+    if not len(fixes) and problem.labelled:  # The curves show why the first event failed.
+        chart.draw_curves(problem.groups()[0], problem.height[0], _CURVES)
     panels[0].set_title(f"{len(fixes)} fix{'es' * (len(fixes) != 1)}", loc="left")
     if len(fixes):
         major = np.nan_to_num(fixes.ellipses()[0], nan=1.0)
@@ -67,7 +69,7 @@ def runs_figure(problem: Problem, methods: Mapping[str, Fixes], truth: Array) ->
 def coverage_figure(problem: Problem, positions: Array, crlb: Array) -> Figure:
     figure, (axes,) = new_figure(7.4, 6)
     chart, points = _Chart(axes, problem), problem.frame.coordinates(positions)
-    chart.frame_around(points.reshape(-1, 3), margin=0)
+    chart.frame_around(points.reshape(-1, 3), chart.sensors, margin=0.02)
     low, high = np.nanpercentile(crlb, [1, 97])
     locator = (
         LogLocator(subs=(1, 1.5, 2, 3, 5, 7), numticks=99) if high > 6 * low else MaxNLocator(9)
@@ -118,11 +120,7 @@ class _Chart:
     def frame_around(self, *groups: Array, margin: float = 0.08) -> None:
         points = np.nan_to_num(np.vstack(groups)[np.isfinite(np.vstack(groups)[:, 0])])
         points = points if len(points) else np.zeros((1, 3))
-        extent = (
-            np.ptp(points, axis=0)
-            if not margin
-            else np.full(3, np.ptp(points[:, :2], axis=0).max() or 1.0)
-        )
+        extent = np.full(3, np.ptp(points[:, :2], axis=0).max() or 1.0)
         middle = (points.min(axis=0) + points.max(axis=0)) / 2
         self.box = middle + np.outer([-1, 1], extent) * (0.5 + margin)
         across, up = self.xy(self.box)
@@ -140,19 +138,8 @@ class _Chart:
     ) -> None:
         points = self.problem.frame.coordinates(fixes.position)
         for index in curves_of:
-            rows, most = (
-                np.flatnonzero(fixes.assignment == index),
-                max(_CURVES // len(curves_of), 4),
-            )
-            for column, lines in measurement_curves(
-                self.problem, rows, points[index, 2], self.box, min(most, 16)
-            ).items():
-                self._lines(
-                    lines,
-                    color=_CURVE_COLOURS[column % 3],
-                    linewidth=0.7,
-                    label=literal(self.problem.measurements[column].name),
-                )
+            most = min(max(_CURVES // len(curves_of), 4), 16)
+            self.draw_curves(np.flatnonzero(fixes.assignment == index), points[index, 2], most)
         self.draw_sensors(names)
         size = 4.5 if len(fixes) < 300 else 2
         for status, shade in STATUS_COLOURS.items():
@@ -179,6 +166,11 @@ class _Chart:
         if truth is not None:
             real = self.xy(self.problem.frame.coordinates(np.nan_to_num(truth)))
             self.axes.plot(*real, "x", color=INK, ms=size + 1.5, mew=1.1, label="truth", zorder=5)
+
+    def draw_curves(self, rows: Array, height: float, most: int) -> None:
+        for column, lines in measurement_curves(self.problem, rows, height, self.box, most).items():
+            name = literal(self.problem.measurements[column].name)
+            self._lines(lines, color=_CURVE_COLOURS[column % 3], linewidth=0.7, label=name)
 
     def draw_sensors(self, names: Array | None) -> None:
         places = np.unique(self.sensors[:, :2], axis=0)

@@ -60,5 +60,5 @@ def picture_bytes(figure: Figure, extension: str = ".png") -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings(), matplotlib.rc_context({"svg.hashsalt": "geoloc"}):
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format=extension[1:], dpi=140, metadata=undated)
+        figure.savefig(buffer, format=extension[1:], dpi=140, bbox_inches="tight", metadata=undated)
     return buffer.getvalue()

@@ -4,7 +4,7 @@ import pandas as pd
 
 from geoloc_core.reports.wording import figure_text
 
-_HIDDEN = ("cov_", "alt_", "time_ns", "ellipse_")
+_HIDDEN = ("cov_", "time_ns", "ellipse_")
 
 
 def readable(fixes: pd.DataFrame, most: int) -> tuple[list[str], list[list[str]]]:
@@ -20,8 +20,10 @@ def readable(fixes: pd.DataFrame, most: int) -> tuple[list[str], list[list[str]]
                 "" if pd.isna(a) else f"{figure_text(a)} × {figure_text(b)}" for a, b in pairs
             ]
         elif not name.startswith(_HIDDEN):
-            spec = {"lat": ".6f", "lon": ".6f", "time": ".6f", "residual": ".2f"}.get(name, ".3g")
-            spec = f".{decimals}f" if name in ("x", "y", "z", "height") else spec
+            spec = {"lat": ".6f", "lon": ".6f", "time": ".6f", "residual": ".2f"}.get(
+                plain := name.removeprefix("alt_"), ".3g"
+            )
+            spec = f".{decimals}f" if plain in ("x", "y", "z", "height") else spec
             cells = [
                 "" if pd.isna(v) else format(v, spec) if isinstance(v, float) else str(v)
                 for v in values

@@ -81,7 +81,7 @@ def verdict(comparison: "Comparison", point: dict[str, Any], ranked: list[Result
                 figure_text(edge, unit) for edge in sorted(map(abs, difference["interval"]))
             )
             return f"{first} beats {second}: {heading} is better by {low} to {high} (95%, paired)."
-    return f"{first} leads {second}, but there are too few paired runs to say if that is real."
+    return f"There are too few paired runs to say whether {first} or {second} is better."
 
 
 def mishaps(results: list[Result]) -> list[str]:

@@ -92,6 +92,7 @@ def _structure(data: dict[str, Any], origin: str) -> Scenario:
         return _converter().structure(data, Scenario)
     except cattrs.BaseValidationError as error:
         faults = cattrs.transform_error(error, path="", format_exception=_describe)
+        faults = list({fault.partition(" @ ")[0]: fault for fault in faults[::-1]}.values())[::-1]
         faults = [fault.replace(" @ .", " at ").removesuffix(" @ ") for fault in faults[:3]]
         raise InputError(f"{origin}: {'; '.join(faults)}".rstrip(".") + ".") from None
 

@@ -13,13 +13,13 @@ from geoloc_core.interfaces.estimator import Estimator
 from geoloc_core.interfaces.measurement import Measurement
 from geoloc_core.measurements import BUILT_IN
 from geoloc_core.problem import Problem
-from geoloc_core.testing.running import expect, run_checks
+from geoloc_core.testing.running import expect, instance_of, run_checks
 from geoloc_core.testing.stages import misses_by, stage
 
 
 def check_estimator(
     estimator: Estimator | type[Estimator],
-    measurements: Iterable[Measurement] = (),
+    measurements: Iterable[Measurement | type[Measurement]] = (),
     known: Mapping[str, float] | None = None,
     tolerance: float = 1.0,
     skip: Iterable[str] = (),
@@ -32,7 +32,7 @@ def check_estimator(
         tolerance: The error to allow, in metres. The array is 1 km across.
         skip: The names of checks that do not apply.
     """
-    subject = estimator() if isinstance(estimator, type) else estimator
+    subject = instance_of(estimator)
     checks = (
         shapes,
         noise_free_recovery,
@@ -45,7 +45,7 @@ def check_estimator(
     run_checks(
         subject,
         checks,
-        _Bench(subject, (*measurements, *BUILT_IN), known or {}, tolerance),
+        _Bench(subject, (*map(instance_of, measurements), *BUILT_IN), known or {}, tolerance),
         skip=skip,
     )
 

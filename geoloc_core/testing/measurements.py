@@ -9,7 +9,7 @@ from geoloc_core.interfaces.measurement import Measurement
 from geoloc_core.numerics import footprint, make_fixes
 from geoloc_core.numerics.minima import closed_form_starts
 from geoloc_core.sites import Sites
-from geoloc_core.testing.running import expect, run_checks
+from geoloc_core.testing.running import expect, instance_of, run_checks
 from geoloc_core.testing.stages import PRECISION, misses_by, stage
 
 Known = Mapping[str, float]
@@ -26,7 +26,7 @@ def check_measurement(
         known: Values for the type's parameters that have no default.
         skip: The names of checks that do not apply.
     """
-    kind = measurement() if isinstance(measurement, type) else measurement
+    kind = instance_of(measurement)
     checks = (
         shapes,
         jacobian,

@@ -8,7 +8,7 @@ import numpy as np
 from geoloc_core.comparison.pairing import Points, pair_up
 from geoloc_core.interfaces.scorer import Outcome, Scorer
 from geoloc_core.interfaces.sensor import Sensor
-from geoloc_core.testing.running import expect, run_checks
+from geoloc_core.testing.running import expect, instance_of, run_checks
 
 
 def check_sensor(sensor: Sensor, skip: Iterable[str] = ()) -> None:
@@ -18,7 +18,7 @@ def check_sensor(sensor: Sensor, skip: Iterable[str] = ()) -> None:
 
 def check_scorer(scorer: Scorer | type[Scorer], skip: Iterable[str] = ()) -> None:
     """Check a scorer on good, bad and empty runs."""
-    run_checks(scorer() if isinstance(scorer, type) else scorer, (samples, direction), skip=skip)
+    run_checks(instance_of(scorer), (samples, direction), skip=skip)
 
 
 def positions(sensor: Sensor) -> None:

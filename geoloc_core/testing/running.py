@@ -13,6 +13,10 @@ class CheckFailed(AssertionError):
         self.failures = failures
 
 
+def instance_of(item: Any) -> Any:
+    return item() if isinstance(item, type) else item
+
+
 def expect(holds: Any, complaint: str) -> None:
     """Unlike `assert`, this also works under `python -O`."""
     if not holds:

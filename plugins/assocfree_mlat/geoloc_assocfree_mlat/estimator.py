@@ -13,7 +13,6 @@ from geoloc_assocfree_mlat.starts import blind_starts, seeded_starts
 from geoloc_core import Abilities, Array, Estimator, Fixes, InputError, Problem, option
 from geoloc_core.numerics import Window, make_fixes, solve_windows
 
-_QUIET_SIGMAS = 8
 _SEEDS_FOR_EACH_START = 10
 _FINALISTS = 12
 # A start that fits only a minimal set is rough, so its first gate is this many times wider.
@@ -52,12 +51,10 @@ class AssociationFree(Estimator):
 
     def _solve_recording(self, problem: Problem) -> Fixes:
         """Cut at pauses that no signal could bridge, into dense transmission events (VI-C)."""
-        window = Window(problem)
         order = np.argsort(problem.values[:, 0], kind="stable")
-        pause = window.crossing_times.max() + _QUIET_SIGMAS * problem.sigmas.max()
-        cuts = np.flatnonzero(np.diff(problem.values[order, 0]) > pause) + 1
+        cuts = np.flatnonzero(np.diff(problem.values[order, 0]) > problem.arrival_span) + 1
         if problem.count is not None or not len(cuts):
-            return self._solve_event(window)
+            return self._solve_event(Window(problem))
         bursts = sorted(np.split(order, cuts), key=len)  # The largest one's diagnostics are kept.
         return Fixes.join(
             problem, [(r, self._solve_event(Window(problem.take(r)))) for r in bursts]

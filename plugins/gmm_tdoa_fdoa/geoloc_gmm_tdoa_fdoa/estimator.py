@@ -5,7 +5,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from geoloc_core import Abilities, Estimator, Fixes, Problem, option
-from geoloc_gmm_tdoa_fdoa.filtering import MixtureFilter, search_area
+from geoloc_gmm_tdoa_fdoa.filtering import MixtureFilter, has_scale, search_area
 from geoloc_gmm_tdoa_fdoa.settings import Settings
 
 
@@ -26,11 +26,7 @@ class GaussianMixture(Settings, Estimator):
         return Fixes.join(problem, parts)
 
     def _follow(self, event: Problem) -> Fixes:
-        if (
-            not event.has_region
-            and "reference_position" not in event.sites
-            and not np.ptp(event.coordinates, axis=0).any()
-        ):
+        if not has_scale(event):
             return Fixes.failed(event, np.array([0]), "these sensors do not determine a position")
         options = {name: getattr(self, name) for name in attrs.fields_dict(Settings)}
         tracker = MixtureFilter(**options)

@@ -20,6 +20,7 @@ REACH = 20
 
 _EXPANSIONS_AT_ONCE = 128
 _TRACK_SIGMAS = 5
+_STARTS = 4
 
 
 class MixtureFilter:
@@ -43,8 +44,37 @@ class MixtureFilter:
         if self.settings.moving and self._state.since(problem, problem.time.min()) < 0:
             raise InputError("These rows are earlier than the filter's state. Give them in order.")
         box, size = search_area(problem)
+        scalars = Scalars.of(problem, size)
+        fresh = self._state.track is None and not self.settings.moving
+        fixes = self._take_in(scalars, box)
+        # A curve that is too thin or sharp to trace well makes a bad start, which shows as many
+        # wild values. Starting from another one settles whether they really are.
+        for lead in range(1, min(len(scalars), _STARTS) if fresh else 0):
+            if 8 * (len(scalars) - fixes.used[0]) <= len(scalars) and fixes.status[0] != "poor_fit":
+                break
+            previous, self._state = self._state, State()
+            again = self._take_in(scalars.starting_at(lead), box)
+            if (again.used[0], -self._state.misfit) > (fixes.used[0], -previous.misfit):
+                fixes = again
+            else:
+                self._state = previous
+        return fixes
+
+    def save(self) -> dict[str, Any]:
+        """The options and the state, as plain data that `json.dumps` accepts."""
+        return self._state.to_data() | {"options": attrs.asdict(self.settings)}
+
+    @classmethod
+    def restore(cls, saved: dict[str, Any]) -> "MixtureFilter":
+        """A filter that goes on exactly where the saved one stood."""
+        state = State.from_data(saved)
+        restored = cls(**saved.get("options", {}))
+        restored._state = state
+        return restored
+
+    def _take_in(self, scalars: Scalars, box: Array) -> Fixes:
+        problem, index = scalars.problem, 0
         state = self._state = self._state.in_frame_of(problem)
-        scalars, index = Scalars.of(problem, size), 0
         times, sigmas = problem.time[scalars.rows], np.zeros(len(scalars))
         while index < len(scalars):
             stop = len(scalars)
@@ -61,18 +91,6 @@ class MixtureFilter:
                 state.restart()
                 sigmas[:index] = np.nan
         return report(state, scalars, sigmas)
-
-    def save(self) -> dict[str, Any]:
-        """The options and the state, as plain data that `json.dumps` accepts."""
-        return self._state.to_data() | {"options": attrs.asdict(self.settings)}
-
-    @classmethod
-    def restore(cls, saved: dict[str, Any]) -> "MixtureFilter":
-        """A filter that goes on exactly where the saved one stood."""
-        state = State.from_data(saved)
-        restored = cls(**saved.get("options", {}))
-        restored._state = state
-        return restored
 
     def _absorb(self, scalars: Scalars, index: int, stop: int, box: Array, sigmas: Array) -> int:
         """Update with the measurement at `index`, and perhaps more. Returns how many."""
@@ -140,12 +158,18 @@ class MixtureFilter:
         return Mixture(tiles.log_weights(), means, covariances).normalised()
 
 
+def has_scale(problem: Problem) -> bool:
+    """Whether a region, or a second place, says how far to look."""
+    spread = np.ptp(problem.coordinates, axis=0).any()
+    return bool(problem.has_region or "reference_position" in problem.sites or spread)
+
+
 def search_area(problem: Problem) -> tuple[Array, float]:
     """The corners between which to tile, and the problem's length scale."""
     box = np.array(search_box(problem, REACH))[:, :2]
     if problem.has_region:
         return box, float(np.ptp(box, axis=0).max() / 2)
-    if "reference_position" not in problem.sites and not np.ptp(problem.coordinates, axis=0).any():
+    if not has_scale(problem):
         raise InputError("Rows from one place give no scale to search in. Give a region.")
     return box, float(np.ptp(box[:, 0]) / (2 * REACH + 1))
 

@@ -48,6 +48,12 @@ class Scalars:
     def __len__(self) -> int:
         return len(self.rows)
 
+    def starting_at(self, index: int) -> "Scalars":
+        """The same values, with the first `index` moved to the end."""
+        parts = (np.roll(part, -index) for part in (self.rows, self.kinds, self.variances))
+        rows, kinds, variances = parts
+        return Scalars(self.problem, rows, kinds, variances, self.size)
+
     def residuals(self, index: int, points: Array) -> Array:
         """One measurement minus its prediction, for a still emitter at each point in the plane."""
         problem, row, kind = self.problem, self.rows[index], self.kinds[index]

@@ -20,7 +20,13 @@ def report(state: State, scalars: Scalars, sigmas: Array) -> Fixes:
     if state.track is None or accepted < 2:
         return fixes
 
-    found = modes(_confined(state.track, problem))
+    track = _confined(state.track, problem).normalised()
+    found = modes(track)
+    # A mode that is long, and made of many components, is a stretch of curve and not a place.
+    own = np.exp(track.log_weights) @ np.einsum("nii->n", track.covariances[:, :2, :2])
+    if np.trace(found.covariances[0, :2, :2]) > max(9 * own, (scalars.size / 5) ** 2):
+        fixes.reason[0] = "these measurements determine only a curve"
+        return fixes
     coordinates = np.column_stack(
         [found.means[:, :2], np.full(len(found.means), problem.height[0])]
     )
@@ -29,7 +35,7 @@ def report(state: State, scalars: Scalars, sigmas: Array) -> Fixes:
     fixes.covariance[:] = in_metres(problem, found.covariances[:1, :2, :2], inside[:1])
     freedom = max(accepted - found.means.shape[1], 1)
     fixes.residual[0] = np.sqrt(state.misfit / freedom)
-    fixes.status[0], fixes.reason[0] = "ok", f"left out {rejected} wild values" * (rejected > 0)
+    fixes.status[0], fixes.reason[0] = "ok", f"wild values left out: {rejected}" * (rejected > 0)
     if len(inside) > 1 and found.log_weights[0] - found.log_weights[1] < AMBIGUITY / 2:
         fixes.alternative[0] = problem.frame.positions(inside[1])
         fixes.status[0], fixes.reason[0] = "ambiguous", "another position fits about as well"

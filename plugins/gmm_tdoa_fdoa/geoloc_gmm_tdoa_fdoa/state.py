@@ -32,7 +32,7 @@ class State:
         return float((int(problem.origin[0]) - self.origin) + (time - self.time))
 
     def advance(self, problem: Problem, time: float) -> None:
-        if not np.isnan(time):
+        if not (np.isnan(time) or self.since(problem, time) < 0):
             self.origin, self.time = int(problem.origin[0]), float(time)
 
     def tally(self, kind: str, sigmas: float) -> None:

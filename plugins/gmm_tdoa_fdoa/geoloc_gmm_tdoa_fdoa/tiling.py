@@ -76,6 +76,8 @@ def tile(
     half = np.maximum(np.hypot(*(last - first).T) / 2, 1e-9 * scalars.size)
 
     centres, normals, width, bend, _ = _project(scalars, index, variance, middle)
+    if (np.hypot(*(centres - middle).T) > 10 * width).any():  # A precise value needs more steps.
+        centres, normals, width, bend, _ = _project(scalars, index, variance, centres)
     if count:
         ends = _project(scalars, index, variance, np.vstack([first, last]))[0]
         return Tiles((ends[: len(half)] + ends[len(half) :]) / 2, normals, half, width)
@@ -86,12 +88,9 @@ def tile(
 
 def _trace(scalars: Scalars, index: int, box: Array) -> tuple[Array, Array]:
     """The curve's vertices, and for each pair of successive ones, whether the curve joins them."""
-    # The grid is finest around the sensor, where the curve turns most sharply.
-    home = scalars.problem.coordinates[scalars.rows[index], :2]
-    low, high = np.arcsinh((box - home) / scalars.size)
-    x, y = (home + scalars.size * np.sinh(np.linspace(low, high, _GRID))).T
-    points = np.column_stack([np.tile(x, _GRID), y.repeat(_GRID)])
-    residuals = scalars.residuals(index, points).reshape(_GRID, _GRID)
+    x, y = _grid_lines(scalars, index, box)
+    points = np.column_stack([np.tile(x, len(y)), y.repeat(len(x))])
+    residuals = scalars.residuals(index, points).reshape(len(y), len(x))
     period = scalars.problem.readings.periods[scalars.kinds[index]]
     field = np.sin(2 * np.pi * residuals / period) if period else residuals
     pieces = contour_generator(x, y, field, line_type=LineType.Separate).lines(0.0)
@@ -106,6 +105,19 @@ def _trace(scalars: Scalars, index: int, box: Array) -> tuple[Array, Array]:
     return vertices, joined
 
 
+def _grid_lines(scalars: Scalars, index: int, box: Array) -> list[Array]:
+    """Finest around the sensor and its reference, where the curve turns most sharply."""
+    problem, row = scalars.problem, scalars.rows[index : index + 1]
+    homes = [problem.coordinates[row]]
+    if problem.measurements[scalars.kinds[index]].differential:
+        homes.append(problem.frame.from_cartesian(problem.sites.take(row).reference.position))
+    scale, lines = scalars.size / 16, []
+    for home in np.concatenate(homes)[:, :2]:
+        low, high = np.arcsinh((box - home) / scale)
+        lines.append(home + scale * np.sinh(np.linspace(low, high, _GRID)))
+    return [np.unique(axis) for axis in np.concatenate(lines).T]
+
+
 def _project(scalars: Scalars, index: int, variance: float, points: Array) -> tuple[Array, ...]:
     """Move points onto the curve. Also its normal, width, curvature and rate of change there."""
     residual, gradient, hessian = (
@@ -115,10 +127,12 @@ def _project(scalars: Scalars, index: int, variance: float, points: Array) -> tu
     normals = gradient / slope[:, None]
     tangents = normals[:, ::-1] * (1, -1)
     turning = np.einsum("nij,nj->ni", hessian, tangents) / slope[:, None]
-    # Near a sensor the derivatives soar, so scales finer than the grid resolves are not chased.
-    finest = scalars.size / _GRID
+    # Near a sensor the derivatives soar, so scales far finer than the grid are not chased.
+    finest = scalars.size / (8 * _GRID)
     bend = np.minimum(np.abs((turning * tangents).sum(axis=1)), 1 / finest)
     change = np.minimum(np.hypot(*turning.T), 1 / finest)
-    step = np.clip(residual / slope, -2 * finest, 2 * finest)
+    home = scalars.problem.coordinates[scalars.rows[index], :2]
+    cell = 16 * finest + np.hypot(*(points - home).T) / 4
+    step = np.clip(residual / slope, -cell, cell)
     width = np.clip(np.sqrt(variance) / slope, 1e-9 * scalars.size, 100 * scalars.size)
     return points + normals * step[:, None], normals, width, bend, change

@@ -12,6 +12,9 @@ from geoloc_gmm_tdoa_fdoa.tiling import Tiles
 _STRAIGHT = 0.3
 _MATTERS = 1e-2
 _FAR = 60.0
+# A young track's far end holds nearly all its mass. So that a value which fits only the near end
+# is not called wild, that test takes the weights to this power.
+_TEMPERING = 0.25
 
 
 def multiply(track: Mixture, tiles: Tiles, wild: float) -> Mixture | None:
@@ -42,7 +45,7 @@ def update_by_tangents(
     innovations, bending, spreads = np.empty(count), np.empty(count), np.empty(count)
     product, leverage = np.empty((size, size)), np.empty(size)
     for m in range(len(variances)):
-        total = support = crooked = stale = misfit = 0.0
+        total = support = plausible = crooked = stale = misfit = 0.0
         top = log_weights.max()
         for c in range(count):
             innovation, second, bend, spread = residuals[c, m], 0.0, 0.0, 0.0
@@ -68,11 +71,12 @@ def update_by_tangents(
             prior, squared = np.exp(log_weights[c] - top), innovations[c] ** 2 / spreads[c]
             weight = prior * np.exp(-squared / 2)
             total, support, misfit = total + prior, support + weight, misfit + weight * squared
+            plausible = max(plausible, prior**_TEMPERING * np.exp(-squared / 2))
             crooked += weight * (bending[c] > _STRAIGHT**2 * variances[m])
             stale += prior * (second**2 > variances[m] / 4)
         if stale > _MATTERS * total or (crooked > _MATTERS * support and not (force and m == 0)):
             return m
-        if not support > total * np.exp(-(wild**2) / 2):
+        if not plausible > np.exp(-(wild**2) / 2):
             sigmas[m] = np.nan
             continue
         sigmas[m] = np.sqrt(misfit / support)
@@ -145,7 +149,7 @@ def _near_pairs(track: Mixture, tiles: Tiles) -> tuple[Array, float]:
             if distance < _FAR:
                 pairs.append((c, g))
                 nearest = min(nearest, distance)
-        support += np.exp(log_weights[c] - nearest / 2)
+        support += np.exp(_TEMPERING * log_weights[c] - nearest / 2)
     found = np.empty((len(pairs) - 1, 2), np.int64)
     for index in range(len(found)):
         found[index, 0], found[index, 1] = pairs[index + 1]

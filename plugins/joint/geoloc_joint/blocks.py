@@ -3,9 +3,7 @@
 import numpy as np
 from attrs import frozen
 
-from geoloc_core import Array, Fixes, Problem
-
-_SIGMAS = 8
+from geoloc_core import Array, Fixes
 
 
 @frozen
@@ -17,13 +15,6 @@ class Seam:
 
     crossing: float
     """No two arrivals of one event are further apart than this."""
-
-    @classmethod
-    def of(cls, problem: Problem) -> "Seam":
-        assert problem.clock is not None
-        diagonal = np.linalg.norm(np.ptp(problem.sites.position, axis=0))
-        noise = _SIGMAS * np.nanmax(problem.sigmas[:, problem.clock])
-        return cls(float(diagonal / np.nanmin(problem.sites["speed"]) + noise))
 
     def cut(self, now: float) -> float:
         """With every arrival before `now` in hand, events that began before this are finished."""

@@ -46,7 +46,7 @@ class Joint(Estimator):
         if not timed or problem.count is not None or len(problem) <= _BLOCK_ROWS:
             return self.solve_block(problem, np.zeros(len(problem), dtype=bool))
         order = np.argsort(problem.values[:, problem.clock], kind="stable")
-        times, seam = problem.values[order, problem.clock], Seam.of(problem)
+        times, seam = problem.values[order, problem.clock], Seam(problem.arrival_span)
         settled, parts = np.zeros(len(problem), dtype=bool), []
         start, stop, cut = 0, 0, -np.inf
         while stop < len(order):

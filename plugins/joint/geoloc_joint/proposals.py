@@ -56,7 +56,7 @@ class Proposer:
             None if not able else able[0] if rng.random() < 0.8 else able[rng.integers(len(able))]
         )
         chosen = self._sensor_sets(lead, counts, sets, rng)
-        # A position without a closed form costs about twenty times as much.
+        # A position without a closed form costs far more, so fewer are tried at once.
         most = most // 4 if lead is None else most
         members, share = combine_rows(window, chosen, available, most=most, rng=rng)
         points, seeds = place_candidates(window, members, lead, rng)

@@ -117,7 +117,11 @@ class Search:
         )
         kept = pick_compatible(grown.members, grown.gains, grown.scores, order, least, len(worth))
         grown = grown.take(order[kept[order]][: self.count])
-        return (grown.members, grown.points), tries, exhaustive
+        # A flat array's mirror solution lies outside a region that begins in its plane. Moved to
+        # the edge it would be stuck on the saddle between the two, so it is reflected.
+        area = window.area()
+        inside = 2 * np.clip(grown.points, area.lower, area.upper) - grown.points
+        return (grown.members, inside), tries, exhaustive
 
     def _with(self, kept: Events, newcomers: tuple[Array, Array]) -> Events:
         members, points = newcomers

@@ -16,7 +16,7 @@ _STEP_CROSSINGS = 3
 class JointStream:
     """Locates events as their arrivals come in, holding only the last few crossing times.
 
-    A fix comes two to five crossing times of the array after its first arrival. It has no row
+    A fix comes about two to six crossing times of the array after its first arrival. It has no row
     assignments, since its rows may have come in different pushes. Use one stream in one thread.
 
     Args:
@@ -33,7 +33,7 @@ class JointStream:
         self._settings = {"sensors": np.asarray(sensors, dtype=float), **settings}
         every = np.arange(len(self._settings["sensors"]))
         layout = build_problem({"toa": np.zeros(len(every))}, sensor=every, **self._settings)
-        self._seam, self._empty = Seam.of(layout), Fixes.none(layout.take(every[:0]))
+        self._seam, self._empty = Seam(layout.arrival_span), Fixes.none(layout.take(every[:0]))
         self._columns: dict[str, Array] = {}
         self._settled = np.empty(0, dtype=bool)
         self._origin: int | None = None
@@ -46,6 +46,10 @@ class JointStream:
         By default it is the latest arrival. Push it with no rows to get fixes during a silence.
         A push that raises changes nothing.
         """
+        if now is not None and not (
+            np.asarray(now).dtype.kind in "iufM" and np.ndim(now) == 0 and np.isfinite(now)
+        ):
+            raise InputError(f"now must be one finite time, not {now!r}.")
         columns = {name: np.atleast_1d(v) for name, v in {"sensor": sensor, **values}.items()}
         if len(columns["sensor"]):
             columns = self._checked(columns)
