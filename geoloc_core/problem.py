@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from attrs import evolve, frozen
 
+from geoloc_core import limits
 from geoloc_core.arrays import Array, least_by, number_rows
 from geoloc_core.frames import Frame
 from geoloc_core.interfaces.measurement import Measurement
@@ -145,6 +146,8 @@ class Problem:
         Groups of like size come together, about `rows` rows at a time.
         """
         order, first, sizes = self._grouping
+        cure = "Check the event or emitter column."
+        limits.enforce(sizes.max(initial=0), limits.WINDOW_ROWS, "measurements in one event", cure)
         size_class = np.frexp(sizes - 1)[1]
         for chosen in (np.flatnonzero(size_class == c) for c in np.unique(size_class)):
             slots = np.arange(sizes[chosen].max())

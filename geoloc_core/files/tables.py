@@ -240,12 +240,16 @@ def _without_filler(table: Table, grid: grids.Grid, notes: list[str]) -> Table:
         return table
     blank, repeat = np.ones((2, len(table)), dtype=bool)
     for column, cells in table.columns.items():
-        if blank.any() or repeat.any():
-            text = as_text(cells) if cells.dtype.kind not in "iufM" else None
-            blank &= (cells.isna() if text is None else text == "").to_numpy(bool)
-            repeat &= False if text is None else (text == table.headers[column]).to_numpy(bool)
+        suspects = np.flatnonzero(blank | repeat)
+        if cells.dtype.kind in "iufM":
+            blank[suspects] &= cells.iloc[suspects].isna().to_numpy(bool)
+            repeat[:] = False
+        else:
+            text = as_text(cells.iloc[suspects])
+            blank[suspects] &= (text == "").to_numpy(bool)
+            repeat[suspects] &= (text == table.headers[column]).to_numpy(bool)
     if grid.delimiter:
-        repeat |= as_text(grid.cells.iloc[:, 0]).str.match(r"#(?:\s|#|$)").to_numpy(bool)
+        repeat |= grid.cells.iloc[:, 0].str.match(r"\s*#(?:\s|#|$)").fillna(False).to_numpy(bool)
     if repeat.any():
         notes.append(left_out(table, repeat, "are comments or repeat the header"))
     return table.take(~(blank | repeat)) if (blank | repeat).any() else table

@@ -5,6 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow
 
 from geoloc_core.arrays import Array
 from geoloc_core.files.tables import Table
@@ -14,6 +15,7 @@ Scale = Literal["seconds", "nanoseconds", "utc", "local"]
 """How times are written. `local` is ISO 8601 without a zone."""
 
 _LATEST = 4e18
+_SAMPLE = 10_000
 
 
 class Times(NamedTuple):
@@ -97,18 +99,19 @@ def _in_range(table: Table, column: str, values: Array) -> Array:
 def _from_numerals(table: Table, column: str) -> Times:
     text = table.numerals(column)
     values = _in_range(table, column, _floats(text))
+    sample = text.dropna().iloc[:: len(text) // _SAMPLE + 1]
+    digits = sample.str.replace(r"[eE].*|^[-0.]*|\.", "", regex=True).str.len().max()
     scientific = text.str.contains("[eE]").fillna(False).to_numpy(bool)
-    digits = text.str.replace(r"[eE].*|^[-0.]*|\.", "", regex=True).str.len().fillna(0).max()
     if scientific.any():
         text = text.copy()
         text[scientific] = [f"{Decimal(cell):f}" for cell in text[scientific]]
-    before = text.str.replace(r"^-|\..*", "", regex=True).fillna("0")
-    after = text.str.replace(r"^[^.]*\.?", "", regex=True)
+    parts = (text.str.lstrip("-") + ".").astype(pd.ArrowDtype(pyarrow.string())).str.split(".", n=2)
+    before, after = parts.list[0].fillna("0"), parts.list[1]
     sign = np.where(values < 0, -1, 1)
     whole = ("0" + before).astype("int64[pyarrow]").to_numpy(np.int64)
     largest = np.nanmax(np.abs(values), initial=0)
     resolution = 10.0 ** -min(after.str.len().fillna(0).max(), 30) if len(text) else 0.0
-    if largest > 0:
+    if largest > 0 and len(sample):
         resolution = max(resolution, 10.0 ** (np.floor(np.log10(largest)) + 1 - digits))
         if digits <= 17 and 0 < resolution < 1:  # These went through a float64 on their way here.
             resolution = max(resolution, np.spacing(largest))

@@ -12,10 +12,11 @@ from geoloc_core.numerics.minima import starts_from
 from geoloc_core.numerics.windows import Window, first_at_least
 
 
-def check_candidates(count: int) -> None:
+def check_candidates(window: Window, count: int) -> None:
     """Refuse a number of candidates that would exhaust memory."""
     cure = "Shorten the windows, or use an estimator that samples its candidates."
-    limits.enforce(count, limits.CANDIDATES, "candidates in one window", cure)
+    most = limits.CANDIDATES * 20 // max(window.channels, 20)  # Each holds a row for every sensor.
+    limits.enforce(count, most, "candidates in one window", cure)
 
 
 def rows_needed(window: Window, kind: int) -> int:
@@ -84,7 +85,7 @@ def combine_rows(
             picks = np.sort(rng.choice(total, most, replace=False))
             share *= most / total
         else:
-            check_candidates(total)
+            check_candidates(window, total)
             picks = np.arange(total)
         ends = np.cumsum(sizes.ravel())
         span = np.searchsorted(ends, picks, side="right")

@@ -77,7 +77,7 @@ class Gate:
             rows = np.flatnonzero(
                 np.isin(window.channel, busiest) & ~np.isnan(window.layout.values[:, kind])
             )
-            check_candidates(len(hopeful) * len(rows))
+            check_candidates(window, len(hopeful) * len(rows))
             repeated = hopeful.repeat(len(rows))
             fresh = offsets[repeated]
             travel = window.predict(points[hopeful])[kind][:, window.layout.site[rows]]
