@@ -18,20 +18,24 @@ from geoloc_joint import Joint, JointStream
 
 
 def with_length() -> Iterator[Row]:
-    small, large = (
-        timed(partial(locate_arrays, *labelled_events(n)[::2]))[0] for n in (30_000, 300_000)
-    )
-    yield within("`ml`, 300,000 events; against 30,000", large, small, 12)
+    few, many = (partial(locate_arrays, *labelled_events(n)[::2]) for n in (30_000, 300_000))
+    yield within("`ml`, 300,000 events; against 30,000", *_tenfold(few, many), 12)
     short, long = _stream(200), _stream(2000)
-    (small, _), (large, fixes) = (
-        timed(partial(Joint().locate, draw.problem)) for draw in (short, long)
-    )
+    fixes = Joint().locate(long.problem)
     accuracy = found_and_false(long, fixes.position, fix_times(fixes), 30, 0.1)
-    yield within("`joint`, a stream of 2000 s; against 200 s", large, small, 12, accuracy)
-    small, large = (
-        timed(partial(compare, "hernandez-1", ["tala"], runs=n), 2)[0] for n in (100, 1000)
-    )
-    yield within("`compare`, 1000 runs; against 100", large, small, 12)
+    seconds = _tenfold(*(partial(Joint().locate, draw.problem) for draw in (short, long)))
+    yield within("`joint`, a stream of 2000 s; against 200 s", *seconds, 12, accuracy)
+    seconds = _tenfold(*(partial(compare, "hernandez-1", ["tala"], runs=n) for n in (100, 1000)))
+    yield within("`compare`, 1000 runs; against 100", *seconds, 12)
+
+
+def _tenfold(small: Callable[[], object], large: Callable[[], object]) -> tuple[float, float]:
+    """Both sides take turns and run about as long, so neither just catches a quiet moment."""
+    turns = [
+        (timed(large, 1)[0], timed(lambda: [small() for _ in range(10)], 1)[0] / 10)
+        for _ in range(3)
+    ]
+    return min(turn[0] for turn in turns), min(turn[1] for turn in turns)
 
 
 def incremental_memory() -> Iterator[Row]:

@@ -44,7 +44,7 @@ def outside(tmp_path_factory):
 
 def results(outside, arguments):
     run, folder = outside
-    run("geoloc", "compare --runs 10 -o out.json", arguments)
+    run("geoloc", "compare --runs 100 -o out.json", arguments)
     return {
         result["method"]: result
         for result in json.loads((folder / "out.json").read_text())["results"]

@@ -94,3 +94,9 @@ def test_deletion_criteria():
     members = np.array([[0, 2, -1], [0, 2, -1], [1, 2, 4], [1, 3, -1], [-1, -1, 4]])
     assert list(distinct(members)) == [0, 2, 3, 4]
     assert list(np.flatnonzero(exclusive(members))) == [0, 3, 4]
+
+
+def test_a_labelled_event_is_not_held_to_the_sensors_that_others_use():
+    listed = np.vstack([SQUARE, np.random.default_rng(0).uniform(0, 1000, (20, 2))])
+    table = arrivals(EMITTERS[0]).assign(sensor=range(6)).drop(columns=["x", "y"])
+    assert xy(locate(table, listed, "tala", **FLAGS).fixes) == pytest.approx(EMITTERS[:1], abs=0.01)

@@ -51,10 +51,7 @@ def working(label: str) -> Iterator[Callable[[int, int], None]]:
         def on_start(self, _: Any) -> None:
             if not self.said:
                 self.said = True
-                say(
-                    "Compiling what this run needs. That happens once, and "
-                    "takes up to half a minute."
-                )
+                say("Compiling what this run needs. That happens once, and takes some seconds.")
 
         def on_end(self, _: Any) -> None:
             pass

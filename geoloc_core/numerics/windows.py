@@ -149,12 +149,13 @@ class Window:
 def solve_windows(problem: Problem, solve: Callable[[Problem], Fixes]) -> Fixes:
     """Apply `solve` to each window in turn, and unite the fixes.
 
-    A labelled event is searched as a window with one emitter, and always gets its row.
+    A labelled event is searched as a window with one emitter and its own sensors, and always
+    gets its row.
     """
     parts = []
     for rows in problem.groups():
         part = problem if len(rows) == len(problem) else problem.take(rows)
-        fixes = solve(evolve(part, count=1) if problem.labelled else part)
+        fixes = solve(evolve(part, count=1, listed_sensors=0) if problem.labelled else part)
         if problem.labelled and not len(fixes):
             fixes = Fixes.failed(part, np.array([0]), "no position explains these rows")
         parts.append((rows, fixes))

@@ -58,7 +58,9 @@ def tile(
     vertices, _, width, bend, change = _project(scalars, index, variance, vertices)
     with np.errstate(divide="ignore"):
         longest = np.minimum(np.sqrt(2 * width / bend), _CHANGE / change)
-    density = 1 / np.minimum(longest, np.ptp(box, axis=0).max() / 6)
+    extent = np.ptp(box, axis=0).max()
+    # A few tiles must not all be spent on the sharp turns beside the sensors.
+    density = 1 / np.clip(longest, extent / 16 if count else 0, extent / 6)
     lengths = np.hypot(*np.diff(vertices, axis=0).T)
     need = np.where(joined, lengths * (density[1:] + density[:-1]) / 2, 0)
     progress = np.append(0, np.cumsum(need + 1e-12))
