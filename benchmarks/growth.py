@@ -4,6 +4,7 @@ import math
 import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import cycle
 
 import numpy as np
 
@@ -20,10 +21,13 @@ from geoloc_joint import Joint, JointStream
 def with_length() -> Iterator[Row]:
     few, many = (partial(locate_arrays, *labelled_events(n)[::2]) for n in (30_000, 300_000))
     yield within("`ml`, 300,000 events; against 30,000", *_tenfold(few, many), 12)
-    short, long = _stream(200), _stream(2000)
+    # Streams differ in how long their search takes, so the short side is ten different ones.
+    shorts, (long,) = cycle(_streams(200, 10)), _streams(2000, 1)
     fixes = Joint().locate(long.problem)
     accuracy = found_and_false(long, fixes.position, fix_times(fixes), 30, 0.1)
-    seconds = _tenfold(*(partial(Joint().locate, draw.problem) for draw in (short, long)))
+    seconds = _tenfold(
+        lambda: Joint().locate(next(shorts).problem), partial(Joint().locate, long.problem)
+    )
     yield within("`joint`, a stream of 2000 s; against 200 s", *seconds, 12, accuracy)
     seconds = _tenfold(*(partial(compare, "hernandez-1", ["tala"], runs=n) for n in (100, 1000)))
     yield within("`compare`, 1000 runs; against 100", *seconds, 12)
@@ -78,13 +82,13 @@ def with_crowding() -> Iterator[Row]:
             )
 
 
-def _stream(seconds: int) -> Draw:
+def _streams(seconds: int, runs: int) -> list[Draw]:
     changes = {
         "emitters.count": 2 * seconds,
         "emitters.during": [0, seconds],
         "clutter": 0.36 * seconds,
     }
-    return draws("dense-stream", 1, changes)[0]
+    return draws("dense-stream", runs, changes)
 
 
 def _crowd(sensors: int, emitters: int, labelled: bool) -> Draw:
@@ -102,7 +106,7 @@ def _crowd(sensors: int, emitters: int, labelled: bool) -> Draw:
 
 
 def _push(length: int) -> Callable[[], None]:
-    given = _stream(100 * length).arguments
+    given = _streams(100 * length, 1)[0].arguments
     sensors = given["position"][np.unique(given["sensor"], return_index=True)[1]]
     order = np.argsort(given["values"]["toa"])
 
