@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from attrs import evolve
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
@@ -43,7 +44,7 @@ def calibrate(
     detections = read_detections(measurements, settings)
     notes, names = detections.notes, detections.sensor_names
     marks = read_marks(beacons, "the beacon table", notes, settings.projection())
-    beacon, by_event = _beacon_of(detections, marks)
+    beacon = _beacon_of(detections, marks)
     detections, beacon = (
         detections.leave_out(beacon < 0, "are not from a beacon"),
         beacon[beacon >= 0],
@@ -68,19 +69,12 @@ def calibrate(
     for column, kind in enumerate(problem.measurements):
         expected = kind.predict(emitter, problem.sites)
         if column == problem.clock:
-            pings = (
-                _stated_pings(detections, beacon)
-                if by_event or "event" in detections.labels
-                else None
-            )
+            pings = _stated_pings(detections, beacon)
             rows, fit, reference = _learn_clocks(
                 problem, expected, beacon, pings, estimate_speed, names, untied, notes
             )
             residuals = fit.residuals
-            entries |= {
-                i: SensorCalibration(clock=clock, bias=entries[i].bias, sigma=entries[i].sigma)
-                for i, clock in fit.clocks.items()
-            }
+            entries |= {i: evolve(entries[i], clock=clock) for i, clock in fit.clocks.items()}
             found["reference"] = names[reference]
             speeds = problem.sites["speed"] / fit.slowness
             found["speed"] = (
@@ -131,8 +125,8 @@ def calibrate(
     )
 
 
-def _beacon_of(detections: Detections, marks: Marks) -> tuple[Array, bool]:
-    """Each row's place in the beacon table, or -1; and whether that lists events."""
+def _beacon_of(detections: Detections, marks: Marks) -> Array:
+    """Each row's place in the beacon table, or -1."""
     key = next(
         (k for k in ("event", "emitter") if k in marks.labels and k in detections.labels), None
     )
@@ -152,18 +146,18 @@ def _beacon_of(detections: Detections, marks: Marks) -> tuple[Array, bool]:
             f"{marks.source}: lists the {key} "
             f"{listed[listed.duplicated()][0][-1]!r} twice. Remove one."
         )
-    ours = [np.append(detections.labels[k][1], "")[detections.labels[k][0]] for k in keys]
+    ours = [detections.table.names(k) for k in keys]
     beacon = listed.get_indexer(pd.MultiIndex.from_arrays(ours))
     if (beacon < 0).all():
         raise InputError(
             f"{marks.source}: none of its {key}s is in {detections.table.source}. Check the names."
         )
-    return beacon, key == "event"
+    return beacon
 
 
 def _stated_pings(detections: Detections, beacon: Array) -> Array | None:
     labels = detections.labels
-    if (labels["event"][0] < 0).any():
+    if "event" not in labels or (labels["event"][0] < 0).any():
         return None
     return number_rows(beacon, *(labels[key][0] for key in ("window", "event") if key in labels))
 
