@@ -1,21 +1,17 @@
 """The manual's code runs, and its links lead somewhere."""
 
 import re
-import shlex
-import sys
-import types
-from pathlib import Path
 
 import pytest
 
 from conftest import ROOT
+from manual import BLOCK, failed_commands
 
 PAGES = [
     ROOT / "README.md",
     *sorted(ROOT.glob("docs/*.md")),
     *sorted(ROOT.glob("plugins/*/README.md")),
 ]
-BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 WITH_CODE = [page for page in PAGES if re.search("```(sh|python)", page.read_text())]
 
 
@@ -25,19 +21,7 @@ def name(page):
 
 @pytest.mark.parametrize("page", WITH_CODE, ids=name)
 def test_the_code_runs(page, geoloc, own_registry, monkeypatch):
-    module = types.ModuleType("manual")
-    monkeypatch.setitem(sys.modules, "manual", module)
-    for language, code in BLOCK.findall(page.read_text()):
-        if language in ("csv", "toml"):
-            title, _, content = code.partition("\n")
-            Path(title.removeprefix("# ")).write_text(content)
-        elif language == "python":
-            exec(code, vars(module))
-        elif language == "sh":
-            for line in code.replace("\\\n", "").splitlines():
-                program, *arguments = shlex.split(line)
-                run = geoloc(*arguments)
-                assert (program, run.code) == ("geoloc", 0), run.err
+    assert failed_commands(page, geoloc, monkeypatch) == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)

@@ -49,6 +49,25 @@ def test_fixes_1(extension):
     assert (scores["rmse"], scores["coverage"]) == (pytest.approx(5), 0)
 
 
+def test_fixes_1_as_geojson():
+    truth = {"window": [1], "lat": [47.875685], "lon": [10.109569]}
+    scores = score(STORED / "fixes-1.geojson", truth, radius=100)
+    assert (scores["detection_rate"], scores["false_events"]) == (1, 3)
+
+
+def test_scores_1(geoloc):
+    """Other programs read this format, so today's file must hold every key, with its figure."""
+    stored = json.loads((STORED / "scores-1.json").read_text())
+    geoloc("simulate frisch --runs 6 -o .")
+    geoloc("locate measurements.csv -m assocfree-mlat --count 2 -o fixes.csv")
+    geoloc("score fixes.csv truth.csv --radius 1 -o scores.json")
+    today = json.loads(Path("scores.json").read_text())
+    assert stored.keys() <= today.keys()
+    assert stored["intervals"].keys() <= today["intervals"].keys()
+    figures = {key: value for key, value in stored.items() if key not in ("intervals", "notes")}
+    assert {key: today[key] for key in figures} == pytest.approx(figures, rel=1e-3)
+
+
 def test_calibration_1():
     table = arrivals([300, 400], times=[50])
     table.loc[1, "toa"] = (table.toa[1] + 7) / (1 - 1e-4)
