@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST := $(VENV)/lowest
 PEER := $(VENV)/pyocto
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-lowest lint bench
 
 demo: $(VENV)/installed
 	$(BIN)/geoloc simulate hernandez-2 --with emitters.count=6 --seed 3 -o demo
@@ -14,6 +15,11 @@ demo: $(VENV)/installed
 
 test: lint
 	$(BIN)/pytest -n 2 --dist loadfile
+
+# The main paths again, with each dependency at the oldest version that pyproject.toml allows.
+test-lowest: $(LOWEST)/installed
+	NUMBA_CACHE_DIR=$(LOWEST)/kernels $(LOWEST)/bin/pytest -n 2 --dist loadfile \
+		tests/test_reading.py tests/test_cli.py tests/test_signals.py tests/test_stored_formats.py
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .
@@ -27,6 +33,14 @@ bench: $(VENV)/installed $(PEER)/installed
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+$(LOWEST)/installed: pyproject.toml
+	$(PYTHON) -m venv $(LOWEST)
+	sed -n '/^dependencies/,/^dev/p' pyproject.toml | grep -o '"[a-z0-9]*>=[0-9.]*' \
+		| sed 's/"//; s/>=/==/' > $(LOWEST)/versions.txt
+	$(LOWEST)/bin/pip install --quiet --constraint $(LOWEST)/versions.txt \
+		--editable '.[iq]' hypothesis pytest pytest-xdist
 	touch $@
 
 # PyOcto, the peer in one benchmark, needs NumPy 1.

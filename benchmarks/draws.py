@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from geoloc_core import Array, Fixes, Scenario, load_scenario
-from geoloc_core.comparison.pairing import Points, pair_up
-from geoloc_core.registry import registry
-from geoloc_core.scenarios.drawing import Draw, Simulator
+from geoloc_core.evaluation.pairing import Points, pair_up
+from geoloc_core.registry.discovery import registry
+from geoloc_core.simulation.simulator import Draw, Simulator
 
 SOUND, SIGMA = 343.0, 1e-3
 

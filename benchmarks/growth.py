@@ -12,8 +12,8 @@ from benchmarks.draws import SIGMA, SOUND, draws, fix_times, found_and_false, la
 from benchmarks.labelled import locate_arrays
 from benchmarks.timing import Row, duration, timed, within
 from geoloc_core import compare, load_scenario
-from geoloc_core.methods import make_estimator
-from geoloc_core.scenarios.drawing import Draw
+from geoloc_core.registry.selection import make_estimator
+from geoloc_core.simulation.simulator import Draw
 from geoloc_gmm_tdoa_fdoa import MixtureFilter
 from geoloc_joint import Joint, JointStream
 

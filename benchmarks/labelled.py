@@ -9,7 +9,7 @@ from benchmarks.baselines import least_squares_fit, particle_filter
 from benchmarks.draws import SIGMA, SOUND, draws, labelled_events
 from benchmarks.timing import Row, faster, rmse, timed
 from geoloc_core import Array, Fixes, build_problem
-from geoloc_core.scenarios.drawing import Draw
+from geoloc_core.simulation.simulator import Draw
 from geoloc_gmm_tdoa_fdoa import GaussianMixture
 from geoloc_ml import MaximumLikelihood
 

@@ -16,9 +16,9 @@ from benchmarks.timing import Row, faster, rmse, timed, within
 from geoloc_assocfree_mlat.outer import Objective
 from geoloc_assocfree_mlat.starts import blind_starts as draw_starts
 from geoloc_core import Array, compare, load_scenario
-from geoloc_core.methods import make_estimator
 from geoloc_core.numerics import Window
-from geoloc_core.scenarios.drawing import Draw
+from geoloc_core.registry.selection import make_estimator
+from geoloc_core.simulation.simulator import Draw
 from geoloc_joint import Joint
 
 _WINDOWS = 100

@@ -6,34 +6,34 @@ Names load on first use, so embedding one estimator loads neither pandas nor mat
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from geoloc_core.base.version import __version__ as __version__
+
 if TYPE_CHECKING:
-    from geoloc_core.arrays import Array
-    from geoloc_core.building import build_problem
-    from geoloc_core.calibration.learning import calibrate
-    from geoloc_core.calibration.model import Calibration
-    from geoloc_core.comparison.comparing import compare
-    from geoloc_core.comparison.recordings import score
-    from geoloc_core.comparison.results import Comparison
-    from geoloc_core.coverage_maps import coverage
-    from geoloc_core.errors import InputError
-    from geoloc_core.fixes import Fixes
-    from geoloc_core.hookspecs import hookimpl
+    from geoloc_core.base.arrays import Array
+    from geoloc_core.base.errors import InputError
+    from geoloc_core.base.options import option
+    from geoloc_core.calibration.api import calibrate
+    from geoloc_core.calibration.result import Calibration
+    from geoloc_core.evaluation.api import compare
+    from geoloc_core.evaluation.coverage_map import coverage
+    from geoloc_core.evaluation.recordings import score
+    from geoloc_core.evaluation.result import Comparison
     from geoloc_core.interfaces.estimator import Abilities, Estimator
+    from geoloc_core.interfaces.fixes import Fixes
     from geoloc_core.interfaces.measurement import Measurement
+    from geoloc_core.interfaces.problem import Problem
+    from geoloc_core.interfaces.scenario import Scenario
     from geoloc_core.interfaces.scorer import Outcome, Scorer
     from geoloc_core.interfaces.sensor import Sensor
-    from geoloc_core.located import Located
-    from geoloc_core.locating import locate
-    from geoloc_core.options import option
-    from geoloc_core.problem import Problem
-    from geoloc_core.registry import register
-    from geoloc_core.scenarios.loading import load_scenario
-    from geoloc_core.scenarios.schema import Scenario
-    from geoloc_core.scenarios.tables import simulate
-    from geoloc_core.signals.correlating import correlate
-    from geoloc_core.sites import Sites
-
-__version__ = "0.1.0"
+    from geoloc_core.interfaces.sites import Sites
+    from geoloc_core.localization.api import locate
+    from geoloc_core.localization.result import Located
+    from geoloc_core.models.problem_builder import build_problem
+    from geoloc_core.registry.discovery import register
+    from geoloc_core.registry.hookspecs import hookimpl
+    from geoloc_core.signals.iq.api import correlate
+    from geoloc_core.simulation.api import simulate
+    from geoloc_core.simulation.scenario_files import load_scenario
 
 __all__ = [
     "Abilities",
@@ -66,31 +66,31 @@ __all__ = [
 ]
 
 _HOMES = {
-    "arrays": "Array",
-    "building": "build_problem",
-    "calibration.learning": "calibrate",
-    "calibration.model": "Calibration",
-    "comparison.comparing": "compare",
-    "comparison.recordings": "score",
-    "comparison.results": "Comparison",
-    "coverage_maps": "coverage",
-    "errors": "InputError",
-    "fixes": "Fixes",
-    "hookspecs": "hookimpl",
+    "base.arrays": "Array",
+    "base.errors": "InputError",
+    "base.options": "option",
+    "calibration.api": "calibrate",
+    "calibration.result": "Calibration",
+    "evaluation.api": "compare",
+    "evaluation.coverage_map": "coverage",
+    "evaluation.recordings": "score",
+    "evaluation.result": "Comparison",
     "interfaces.estimator": "Abilities Estimator",
+    "interfaces.fixes": "Fixes",
     "interfaces.measurement": "Measurement",
+    "interfaces.problem": "Problem",
+    "interfaces.scenario": "Scenario",
     "interfaces.scorer": "Outcome Scorer",
     "interfaces.sensor": "Sensor",
-    "located": "Located",
-    "locating": "locate",
-    "options": "option",
-    "problem": "Problem",
-    "registry": "register",
-    "scenarios.loading": "load_scenario",
-    "scenarios.schema": "Scenario",
-    "scenarios.tables": "simulate",
-    "signals.correlating": "correlate",
-    "sites": "Sites",
+    "interfaces.sites": "Sites",
+    "localization.api": "locate",
+    "localization.result": "Located",
+    "models.problem_builder": "build_problem",
+    "registry.discovery": "register",
+    "registry.hookspecs": "hookimpl",
+    "signals.iq.api": "correlate",
+    "simulation.api": "simulate",
+    "simulation.scenario_files": "load_scenario",
 }
 
 if not TYPE_CHECKING:

@@ -1,11 +1,18 @@
 """The core's own types, platforms and scorers, registered as any plugin's are."""
 
-from geoloc_core import measurements, scorers
-from geoloc_core.hookspecs import hookimpl
+from geoloc_core.evaluation import scorers
 from geoloc_core.interfaces.measurement import Measurement
 from geoloc_core.interfaces.scorer import Scorer
 from geoloc_core.interfaces.sensor import Sensor
-from geoloc_core.sensors import Fixed, Linear, Track
+from geoloc_core.models import measurements
+from geoloc_core.models.platforms import Fixed, Linear, Track
+from geoloc_core.registry.hookspecs import hookimpl
+
+PROTECTED_NAMES = (
+    *("toa", "bearing", "elevation", "tdoa", "fdoa", "fixed", "linear", "track"),
+    *("detection_rate", "false_events", "association_accuracy", "run_time", "coverage", "nees"),
+    *("rmse", "rmse_trimmed", "median", "p90", "ospa", "gospa"),
+)
 
 
 @hookimpl

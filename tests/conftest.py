@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
-from geoloc_core import cli, registry
+from geoloc_core import cli
+from geoloc_core.registry.discovery import registry
 
 settings.register_profile(
     "seeded",
@@ -61,6 +62,6 @@ def geoloc(tmp_path, monkeypatch, capfd):
 @pytest.fixture
 def own_registry():
     """What a test registers is forgotten afterwards."""
-    registry.registry.cache_clear()
+    registry.cache_clear()
     yield
-    registry.registry.cache_clear()
+    registry.cache_clear()

@@ -37,8 +37,8 @@ def nearest(fixes, emitters):
 
 def draw(scenario, run=0, seed=0, **changes):
     from geoloc_core import load_scenario
-    from geoloc_core.registry import registry
-    from geoloc_core.scenarios.drawing import Simulator
+    from geoloc_core.registry.discovery import registry
+    from geoloc_core.simulation.simulator import Simulator
 
     changes = {key.replace("__", "."): value for key, value in changes.items()}
     return Simulator(load_scenario(scenario, changes), registry().measurements).draw(seed, run)

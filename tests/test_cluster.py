@@ -10,7 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from geoloc_core import InputError, compare, locate, parallel, simulate
+from geoloc_core import InputError, compare, locate, simulate
+from geoloc_core.base import parallel
 from geoloc_ml import MaximumLikelihood
 
 distributed = pytest.importorskip("distributed")

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from geoloc_core import Comparison, InputError, compare, load_scenario, locate, score, simulate
-from geoloc_core.registry import registry
+from geoloc_core.registry.discovery import registry
 from geoloc_ml import MaximumLikelihood
 from scenes import draw
 

@@ -8,7 +8,7 @@ import pytest
 
 import geoloc_core
 from geoloc_core import InputError, build_problem
-from geoloc_core.registry import registry
+from geoloc_core.registry.discovery import registry
 from scenes import SQUARE, draw
 
 EMBEDDED = """

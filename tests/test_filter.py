@@ -7,8 +7,8 @@ import pytest
 from attrs import evolve
 
 from geoloc_core import InputError, build_problem, compare, load_scenario, locate, simulate
-from geoloc_core.scenarios.loading import scenario_data
-from geoloc_core.speeds import LIGHT
+from geoloc_core.models.propagation import LIGHT
+from geoloc_core.simulation.scenario_files import scenario_data
 from geoloc_gmm_tdoa_fdoa import GaussianMixture, MixtureFilter, plot_tiles
 from geoloc_gmm_tdoa_fdoa.filtering import search_area
 from geoloc_gmm_tdoa_fdoa.mixtures import Mixture, reduce

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy.optimize import least_squares
 
 from geoloc_core import InputError, build_problem, locate
-from geoloc_core.frames import Ellipsoid
+from geoloc_core.base.frames import Ellipsoid
+from geoloc_core.models.propagation import LIGHT, parse_speed
 from geoloc_core.numerics import cramer_rao, evaluate
-from geoloc_core.speeds import LIGHT, parse_speed
 from scenes import SOUND, SQUARE, xy
 
 GEOD = pyproj.Geod(ellps="WGS84")

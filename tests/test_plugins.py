@@ -1,16 +1,17 @@
 """The registry, and the checks that plugin authors are given."""
 
 import sys
+import types
 from importlib import metadata
 
 import attrs
 import numpy as np
 import pytest
 
-from geoloc_core import Abilities, InputError, Measurement, Scorer, locate, register
-from geoloc_core.measurements import Bearing, Toa
-from geoloc_core.registry import Registry, registry
-from geoloc_core.sensors import Fixed, Linear, Track
+from geoloc_core import Abilities, InputError, Measurement, Scorer, hookimpl, locate, register
+from geoloc_core.models.measurements import Bearing, Toa
+from geoloc_core.models.platforms import Fixed, Linear, Track
+from geoloc_core.registry.discovery import Registry, registry
 from geoloc_core.testing import (
     CheckFailed,
     check_estimator,
@@ -190,3 +191,43 @@ def test_broken_plugins_are_reported_by_name_and_the_rest_work(tmp_path, monkeyp
         assert problem.startswith(f"The plugin '{name}'")
         assert message in problem
     assert installed.estimators.keys() == {*registry().estimators, "fine"}
+
+
+@pytest.mark.parametrize("how", ["installed", "registered"])
+def test_a_stranger_keeps_a_name_that_we_ship_later(how, monkeypatch):
+    ours, theirs = (type("Later", (MaximumLikelihood,), {"name": "later"}) for _ in range(2))
+    monkeypatch.setattr("geoloc_ml.plugin.MaximumLikelihood", ours)
+    stranger = types.ModuleType("stranger")
+    stranger.geoloc_estimators = hookimpl(lambda: [theirs])
+    monkeypatch.setitem(sys.modules, "stranger", stranger)
+    entries = [*metadata.entry_points(group="geoloc")]
+    assert Registry(entries).estimators["later"] is ours
+    if how == "installed":
+        installed = Registry([metadata.EntryPoint("stranger", "stranger", "geoloc"), *entries])
+    else:
+        installed = Registry(entries)
+        installed.add(theirs, "register()")
+    assert (installed.estimators["later"], installed.problems) == (theirs, [])
+    with pytest.raises(InputError, match="is taken"):
+        installed.add(ours, "a second stranger")
+
+
+class Pick(Measurement):
+    name = "pick"
+    unit = "seconds"
+    offset = "origin_time"
+    is_arrival_time = True
+
+    def predict(self, emitter, sites):
+        return sites.distance(emitter) / 3e8
+
+
+def test_a_strangers_arrival_times_keep_their_digits_and_cut_a_stream(own_registry):
+    register(Pick)
+    emitters, start = np.array([[300, 400], [700, 200]]), 1_700_000_000 * 10**9
+    delays = np.linalg.norm(SQUARE - emitters[:, None], axis=-1) / 0.3 + [[0], [1e9]]
+    table = {"sensor": [*range(6)] * 2, "pick_ns": start + delays.round().astype(int).ravel()}
+    located = locate(table, SQUARE, sigma={"pick_ns": 1})
+    assert xy(located.fixes) == pytest.approx(emitters, abs=0.3)
+    assert (located.fixes.time - start).tolist() == pytest.approx([0, 1e9], abs=1)
+    assert "residual_pick_ns" in located.assignments

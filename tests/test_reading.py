@@ -12,7 +12,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from geoloc_core import InputError, limits, locate
+from geoloc_core import InputError, locate
+from geoloc_core.base import limits
 from scenes import FLAGS, SQUARE, arrivals, xy
 
 TRUTH = np.array([[300.5, 400.25], [720, 810]])
@@ -358,3 +359,11 @@ def test_bursts_closer_than_the_crossing_time_are_still_apart():
 def test_an_event_with_no_value_at_all_still_gets_its_row():
     fixes = locate(TABLE.assign(toa=TABLE.toa.mask(TABLE.event == "e0")), **FLAGS).fixes
     assert dict(zip(fixes.event, fixes.status, strict=True)) == {"e0": "failed", "e1": "ok"}
+
+
+@pytest.mark.parametrize("rows", [[1], [0, 2, 5], range(6)])
+def test_times_with_exponents(rows, tmp_path):
+    table = arrivals([300, 400]).astype({"toa": object})
+    table.loc[rows, "toa"] = [f"{toa * 1000:.9f}e-3" for toa in table.toa[rows]]
+    table.to_csv(tmp_path / "m.csv", index=False)
+    assert xy(locate(tmp_path / "m.csv", **FLAGS).fixes)[0] == pytest.approx([300, 400], abs=1e-3)

@@ -10,7 +10,7 @@ import pytest
 
 import surface
 from geoloc_core import compare, register
-from geoloc_core.registry import Registry
+from geoloc_core.registry.discovery import Registry
 from manual import failed_commands
 
 RELEASES = sorted(Path(__file__).with_name("released").iterdir())

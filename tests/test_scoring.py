@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from geoloc_core import score
-from geoloc_core.comparison.pairing import Points, pair_up
-from geoloc_core.scorers.sets import Gospa, Ospa
+from geoloc_core.evaluation.pairing import Points, pair_up
+from geoloc_core.evaluation.scorers.set_distances import Gospa, Ospa
 
 SETS = st.lists(st.tuples(st.integers(0, 12), st.integers(0, 12), st.just(0)), max_size=4)
 

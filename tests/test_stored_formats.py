@@ -64,7 +64,8 @@ def test_scores_1(geoloc):
     today = json.loads(Path("scores.json").read_text())
     assert stored.keys() <= today.keys()
     assert stored["intervals"].keys() <= today["intervals"].keys()
-    figures = {key: value for key, value in stored.items() if key not in ("intervals", "notes")}
+    assert (today["format"], today["notes"]) == (stored["format"], stored["notes"])
+    figures = {key: value for key, value in stored.items() if isinstance(value, int | float)}
     assert {key: today[key] for key in figures} == pytest.approx(figures, rel=1e-3)
 
 
@@ -82,6 +83,7 @@ def test_filter_1():
         {"bearing": [270]}, sigma={"bearing": 1}, position=[[900, 400]], region=(0, 0, 1000, 1000)
     )
     fixes = tracker.update(step)
+    assert (fixes.status[0], fixes.reason[0]) == ("ok", "")
     assert (fixes.used[0], fixes.position[0, :2]) == (4, pytest.approx(np.array([300, 400]), abs=1))
 
 

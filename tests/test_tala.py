@@ -3,7 +3,7 @@ import pytest
 
 from benchmarks.hernandez import rerun, shortfalls
 from geoloc_core import locate
-from geoloc_core.comparison.trials import position_bounds
+from geoloc_core.evaluation.trials import position_bounds
 from geoloc_tala import Tala
 from geoloc_tala.deletion import distinct, exclusive
 from scenes import FLAGS, SQUARE, arrivals, draw, nearest, xy

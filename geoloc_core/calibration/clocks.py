@@ -7,9 +7,9 @@ from scipy import sparse
 from scipy.interpolate import BSpline
 from scipy.sparse.linalg import SuperLU, splu
 
-from geoloc_core.arrays import Array
-from geoloc_core.calibration.model import Clock
-from geoloc_core.errors import InputError
+from geoloc_core.base.arrays import Array
+from geoloc_core.base.errors import InputError
+from geoloc_core.calibration.result import Clock
 
 _MOST_SEGMENTS = 100
 _PINGS_IN_A_SEGMENT = 6

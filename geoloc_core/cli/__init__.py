@@ -7,9 +7,18 @@ from typing import Annotated
 
 import typer
 
-from geoloc_core import __version__
-from geoloc_core.cli import comparing, listing, locating, preparing
-from geoloc_core.errors import InputError
+from geoloc_core.base.errors import InputError
+from geoloc_core.base.version import __version__
+from geoloc_core.cli import (
+    calibrate,
+    compare,
+    correlate,
+    coverage,
+    locate,
+    plugins,
+    score,
+    simulate,
+)
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -18,8 +27,14 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    *(locating.locate, comparing.compare, comparing.simulate, comparing.score),
-    *(preparing.correlate, preparing.calibrate, preparing.coverage, listing.plugins),
+    locate.locate,
+    compare.compare,
+    simulate.simulate,
+    score.score,
+    correlate.correlate,
+    calibrate.calibrate,
+    coverage.coverage,
+    plugins.plugins,
 ):
     app.command()(command)
 

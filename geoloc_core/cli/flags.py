@@ -5,14 +5,16 @@ from typing import Annotated, Any
 
 import typer
 
-from geoloc_core.errors import InputError
-from geoloc_core.pairs import parse_pairs
+from geoloc_core.base.errors import InputError
+from geoloc_core.base.options import parse_pairs
 
 
 def flag(metavar: str, text: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=text, show_default=False)
 
 
+Scenario = Annotated[str, typer.Argument(help="A name (see geoloc plugins) or a TOML file.")]
+JsonOutput = Annotated[str | None, flag("FILE.json", "Write the figures.", "-o", "--output")]
 Sensors = Annotated[str | None, flag("FILE", "The sensor table: positions or tracks.")]
 Speed = Annotated[str | None, flag("M/S", "Or light, radio, air, air:CELSIUS, water.")]
 Sigma = Annotated[

@@ -43,7 +43,7 @@ def working(label: str) -> Iterator[Callable[[int, int], None]]:
     """Reports broken plugins and compiling. Yields a callback that draws a bar on long work."""
     from numba.core import event
 
-    from geoloc_core.registry import registry
+    from geoloc_core.registry.discovery import registry
 
     class CompileNotice(event.Listener):
         said = False

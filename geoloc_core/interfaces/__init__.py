@@ -1,1 +1,1 @@
-"""The four things that a plugin can add: Sensor, Measurement, Estimator and Scorer."""
+"""What plugins are written against: the four interfaces, and what passes through them."""

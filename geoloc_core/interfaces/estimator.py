@@ -5,9 +5,9 @@ from typing import ClassVar
 
 from attrs import evolve, frozen
 
-from geoloc_core.errors import InputError
-from geoloc_core.fixes import Fixes
-from geoloc_core.problem import Problem
+from geoloc_core.base.errors import InputError
+from geoloc_core.interfaces.fixes import Fixes
+from geoloc_core.interfaces.problem import Problem
 
 
 @frozen(kw_only=True)

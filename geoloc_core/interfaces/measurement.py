@@ -6,8 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from geoloc_core.arrays import Array
-from geoloc_core.sites import Sites
+from geoloc_core.base.arrays import Array, wrapped
+from geoloc_core.interfaces.sites import Sites
 
 
 class Measurement(ABC):
@@ -43,6 +43,15 @@ class Measurement(ABC):
     uses_velocity: ClassVar[bool] = False
     uses_height: ClassVar[bool] = True
 
+    @property
+    def is_arrival_time(self) -> bool:
+        """Set it to True if values are instants in seconds, and the offset the emission time.
+
+        They are then read without losing a digit, and cut streams into windows.
+        """
+        # Before types could say so, one that stood in for the built-in did it by taking its name.
+        return self.name == "toa"
+
     @abstractmethod
     def predict(self, emitter: Array, sites: Sites) -> Array:
         """Noise-free values without the offset: shape (...) for emitters of shape (..., 3)."""
@@ -62,9 +71,7 @@ class Measurement(ABC):
     def residual(self, measured: Array, predicted: Array) -> Array:
         """`measured` minus `predicted`, wrapped at `period`. Set `period`; do not override."""
         difference = measured - predicted
-        if self.period is None:
-            return difference
-        return difference - self.period * np.rint(difference / self.period)
+        return difference if self.period is None else wrapped(difference, self.period)
 
     def starts(self, values: Array, sites: Sites, level: Array | None) -> Array | None:
         """Closed-form positions for a batch of events, if the type has any.

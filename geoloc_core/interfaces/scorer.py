@@ -6,7 +6,7 @@ from typing import ClassVar, Literal
 import numpy as np
 from attrs import frozen
 
-from geoloc_core.arrays import Array
+from geoloc_core.base.arrays import Array
 
 
 @frozen(kw_only=True, eq=False)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
-from geoloc_core.arrays import Array
+from geoloc_core.base.arrays import Array
 
 
 class Sensor(ABC):

@@ -9,9 +9,11 @@ from geoloc_core.numerics.candidates import (
     rows_needed,
 )
 from geoloc_core.numerics.cholesky import factorise, substitute
-from geoloc_core.numerics.compiling import kernel
-from geoloc_core.numerics.descent import descend, newton_steps
-from geoloc_core.numerics.footprints import Footprint, footprint, search_box
+from geoloc_core.numerics.covariance import cramer_rao, in_metres, invert
+from geoloc_core.numerics.global_search import AMBIGUITY, Minima, best_two, cost_limit, search
+from geoloc_core.numerics.jit import kernel, subkernel
+from geoloc_core.numerics.kalman import kalman_update
+from geoloc_core.numerics.levenberg_marquardt import damped_step, descend, is_blocked, newton_steps
 from geoloc_core.numerics.likelihood import (
     Fit,
     evaluate,
@@ -20,10 +22,9 @@ from geoloc_core.numerics.likelihood import (
     residuals,
     wrap,
 )
-from geoloc_core.numerics.minima import AMBIGUITY, Minima, best_two, cost_limit, search
-from geoloc_core.numerics.uncertainty import cramer_rao, in_metres, invert
-from geoloc_core.numerics.verdicts import make_fixes
-from geoloc_core.numerics.windows import Layout, Window, first_at_least, solve_windows
+from geoloc_core.numerics.search_bounds import Footprint, footprint, search_box
+from geoloc_core.numerics.status import distrust, grade, make_fixes
+from geoloc_core.numerics.windows import Layout, Window, first_at_least, rows_in_gate, solve_windows
 
 __all__ = [
     "AMBIGUITY",
@@ -38,14 +39,19 @@ __all__ = [
     "complete",
     "cost_limit",
     "cramer_rao",
+    "damped_step",
     "descend",
+    "distrust",
     "evaluate",
     "factorise",
     "first_at_least",
     "footprint",
+    "grade",
     "has_closed_form",
     "in_metres",
     "invert",
+    "is_blocked",
+    "kalman_update",
     "kernel",
     "linearise",
     "make_fixes",
@@ -53,10 +59,12 @@ __all__ = [
     "place_candidates",
     "redundancy",
     "residuals",
+    "rows_in_gate",
     "rows_needed",
     "search",
     "search_box",
     "solve_windows",
+    "subkernel",
     "substitute",
     "wrap",
 ]

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from geoloc_core import limits
-from geoloc_core.arrays import Array
+from geoloc_core.base import limits
+from geoloc_core.base.arrays import Array
 from geoloc_core.interfaces.measurement import Measurement
-from geoloc_core.numerics.compiling import kernel
-from geoloc_core.numerics.descent import descend
-from geoloc_core.numerics.footprints import search_box
-from geoloc_core.numerics.minima import starts_from
-from geoloc_core.numerics.windows import Window, first_at_least
+from geoloc_core.numerics.global_search import starts_from
+from geoloc_core.numerics.jit import kernel
+from geoloc_core.numerics.levenberg_marquardt import descend
+from geoloc_core.numerics.search_bounds import search_box
+from geoloc_core.numerics.windows import Window, rows_in_gate
 
 
 def check_candidates(window: Window, count: int) -> None:
@@ -143,8 +143,8 @@ def _spans(
             if not np.isnan(time):
                 earliest = max(earliest, time - reach[channel, plans[index, other]])
                 latest = min(latest, time + reach[channel, plans[index, other]])
-        start = first_at_least(times, 0, first[channel], timed[channel], earliest)
-        spans[index, 0, 0] = start
-        spans[index, 0, 1] = first_at_least(times, 0, start, timed[channel], latest)
+        spans[index, 0, 0], spans[index, 0, 1] = rows_in_gate(
+            times, 0, first[channel], timed[channel], earliest, latest
+        )
         spans[index, 1, 0], spans[index, 1, 1] = timed[channel], first[channel + 1]
     return spans

@@ -1,7 +1,7 @@
 """Small symmetric systems inside kernels, where LAPACK's overhead would exceed the work."""
 
-from geoloc_core.arrays import Array
-from geoloc_core.numerics.compiling import kernel
+from geoloc_core.base.arrays import Array
+from geoloc_core.numerics.jit import kernel
 
 
 @kernel

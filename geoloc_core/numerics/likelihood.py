@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geoloc_core.arrays import Array
-from geoloc_core.numerics.compiling import kernel
-from geoloc_core.problem import Problem, Readings
-from geoloc_core.sites import Sites
+from geoloc_core.base.arrays import Array, wrapped
+from geoloc_core.interfaces.problem import Problem, Readings
+from geoloc_core.interfaces.sites import Sites
+from geoloc_core.numerics.jit import kernel, subkernel
 
 _UNSCALED = np.empty((0, 0, 0))
+_wrapped = kernel(wrapped)
 
 
 class Fit(NamedTuple):
@@ -31,6 +32,11 @@ class Fit(NamedTuple):
 
     offsets: Array
     """Shape (hypotheses, types). Zero for types without one, NaN where no member measures it."""
+
+    @property
+    def gradient(self) -> Array:
+        """`pull`, under its usual name: the gradient of the log-likelihood."""
+        return self.pull
 
     def take(self, chosen: Array) -> "Fit":
         return Fit(*(part[chosen] for part in self))
@@ -112,11 +118,11 @@ def redundancy(problem: Problem, members: Array) -> tuple[Array, Array]:
     return used, used - offsets - problem.dims
 
 
-@kernel
+@subkernel
 def wrap(difference: float, period: float) -> float:
     """A residual wrapped at `period`, or left alone if that is zero."""
     if period > 0 and abs(difference) > period / 2:
-        return difference - period * np.rint(difference / period)
+        return _wrapped(difference, period)
     return difference
 
 
@@ -141,7 +147,7 @@ def _accumulate(
     digits that a large emission time would cancel.
     """
     values, weights, share, shared_weights, periods = readings
-    _, cost, pull, information, offsets = fit
+    _, cost, gradient, information, offsets = fit
     slots = members.shape[1]
     # One line a value, then one a prior: weight, residual and three slopes.
     lines, sums = np.empty((2 * slots, 5)), np.empty((slots, 5))
@@ -198,7 +204,7 @@ def _accumulate(
                 yy, yz, zz = yy + wy * y, yz + wy * z, zz + weight * z * z
 
         cost[hypothesis] = rr if np.isfinite(rr + xx + yy + zz) else np.inf
-        pull[hypothesis, 0], pull[hypothesis, 1], pull[hypothesis, 2] = rx, ry, rz
+        gradient[hypothesis, 0], gradient[hypothesis, 1], gradient[hypothesis, 2] = rx, ry, rz
         information[hypothesis, 0, 0], information[hypothesis, 1, 1] = xx, yy
         information[hypothesis, 2, 2] = zz
         information[hypothesis, 0, 1] = information[hypothesis, 1, 0] = xy

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from attrs import evolve
 
-from geoloc_core import limits
-from geoloc_core.arrays import Array, least_by, number_rows
-from geoloc_core.fixes import Fixes
-from geoloc_core.numerics.compiling import kernel
-from geoloc_core.numerics.footprints import Footprint, footprint
+from geoloc_core.base import limits
+from geoloc_core.base.arrays import Array, least_by, number_rows
+from geoloc_core.interfaces.fixes import Fixes
+from geoloc_core.interfaces.problem import Problem
+from geoloc_core.numerics.jit import subkernel
 from geoloc_core.numerics.likelihood import linearise, predict
-from geoloc_core.problem import Problem
+from geoloc_core.numerics.search_bounds import Footprint, footprint
 
 
 class Layout(NamedTuple):
@@ -162,7 +162,7 @@ def solve_windows(problem: Problem, solve: Callable[[Problem], Fixes]) -> Fixes:
     return Fixes.join(problem, parts)
 
 
-@kernel
+@subkernel
 def first_at_least(values: Array, column: int, start: int, stop: int, least: float) -> int:
     """Binary search in the sorted rows `start` to `stop` of one column."""
     while start < stop:
@@ -172,6 +172,17 @@ def first_at_least(values: Array, column: int, start: int, stop: int, least: flo
         else:
             stop = middle
     return start
+
+
+@subkernel
+def rows_in_gate(
+    values: Array, column: int, start: int, stop: int, earliest: float, latest: float
+) -> tuple[int, int]:
+    """The run of the sorted rows `start` to `stop` whose value in one column is inside a gate."""
+    start = end = first_at_least(values, column, start, stop, earliest)
+    while end < stop and values[end, column] <= latest:
+        end += 1
+    return start, end
 
 
 def _channels(problem: Problem) -> Array:

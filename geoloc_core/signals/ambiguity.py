@@ -6,10 +6,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from geoloc_core import limits
-from geoloc_core.arrays import Array
-from geoloc_core.errors import InputError
-from geoloc_core.signals.refining import refine
+from geoloc_core.base import limits
+from geoloc_core.base.arrays import Array
+from geoloc_core.base.errors import InputError
+from geoloc_core.signals.peak_refinement import refine
 
 LEAST_SAMPLES = 1024
 _FALSE_ALARM = 1e-5

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from geoloc_core.arrays import Array
-from geoloc_core.numerics.compiling import kernel
+from geoloc_core.base.arrays import Array
+from geoloc_core.numerics.jit import kernel
 
 HALF_TAPS = 24
 _PHASES = 4096

@@ -6,7 +6,7 @@ def test_my_type():
 
 from geoloc_core.testing.estimators import check_estimator
 from geoloc_core.testing.measurements import check_measurement
-from geoloc_core.testing.others import check_scorer, check_sensor
-from geoloc_core.testing.running import CheckFailed
+from geoloc_core.testing.runner import CheckFailed
+from geoloc_core.testing.sensors_and_scorers import check_scorer, check_sensor
 
 __all__ = ["CheckFailed", "check_estimator", "check_measurement", "check_scorer", "check_sensor"]

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from attrs import evolve, frozen
 
-from geoloc_core.arrays import Array
-from geoloc_core.fixes import Fixes
+from geoloc_core.base.arrays import Array
 from geoloc_core.interfaces.estimator import Estimator
+from geoloc_core.interfaces.fixes import Fixes
 from geoloc_core.interfaces.measurement import Measurement
-from geoloc_core.measurements import BUILT_IN
-from geoloc_core.problem import Problem
-from geoloc_core.testing.running import expect, instance_of, run_checks
-from geoloc_core.testing.stages import misses_by, stage
+from geoloc_core.interfaces.problem import Problem
+from geoloc_core.models.measurements import BUILT_IN
+from geoloc_core.testing.runner import expect, instance_of, run_checks
+from geoloc_core.testing.synthetic_problems import misses_by, stage
 
 
 def check_estimator(

@@ -4,13 +4,13 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from geoloc_core.arrays import Array
+from geoloc_core.base.arrays import Array
 from geoloc_core.interfaces.measurement import Measurement
+from geoloc_core.interfaces.sites import Sites
 from geoloc_core.numerics import footprint, make_fixes
-from geoloc_core.numerics.minima import closed_form_starts
-from geoloc_core.sites import Sites
-from geoloc_core.testing.running import expect, instance_of, run_checks
-from geoloc_core.testing.stages import PRECISION, misses_by, stage
+from geoloc_core.numerics.global_search import closed_form_starts
+from geoloc_core.testing.runner import expect, instance_of, run_checks
+from geoloc_core.testing.synthetic_problems import PRECISION, misses_by, stage
 
 Known = Mapping[str, float]
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from attrs import frozen
 
-from geoloc_assocfree_mlat.outer import Solutions
+from geoloc_assocfree_mlat.steps import Solutions
 from geoloc_core.numerics import Window
 
 _USUAL_PD, _HIGHEST_PD = 0.8, 0.99
@@ -13,7 +13,7 @@ _USUAL_PD, _HIGHEST_PD = 0.8, 0.99
 
 @frozen
 class Penalties:
-    """Prices in chi-square, that is in −2 log probability."""
+    """Penalties in chi-square, that is in −2 log probability."""
 
     stray: float
     """For an arrival that no emitter explains: it could have come at any time in the window."""

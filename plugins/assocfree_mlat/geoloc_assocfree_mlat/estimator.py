@@ -8,10 +8,11 @@ from attrs import frozen
 from geoloc_assocfree_mlat.counting import Penalties
 from geoloc_assocfree_mlat.matching import STRATEGIES
 from geoloc_assocfree_mlat.minima import LocalMinima
-from geoloc_assocfree_mlat.outer import Objective, Solutions
+from geoloc_assocfree_mlat.outer import Objective
 from geoloc_assocfree_mlat.starts import blind_starts, seeded_starts
+from geoloc_assocfree_mlat.steps import Solutions
 from geoloc_core import Abilities, Array, Estimator, Fixes, InputError, Problem, option
-from geoloc_core.numerics import Window, make_fixes, solve_windows
+from geoloc_core.numerics import Window, distrust, make_fixes, solve_windows
 
 _SEEDS_FOR_EACH_START = 10
 _FINALISTS = 12
@@ -138,11 +139,7 @@ class AssociationFree(Estimator):
         fixes = make_fixes(problem, best.members[heard], best.states[heard, :3])
         least = self.min_arrivals or problem.dims + 3
         fixes.extras["trusted"] = fixes.used >= least
-        thin = (fixes.used < least) & (fixes.status == "ok")
-        fixes.status[thin], fixes.reason[thin] = (
-            "poor_fit",
-            f"fewer than {least} arrivals, too few to trust",
-        )
+        distrust(fixes, fixes.used < least, f"fewer than {least} arrivals, too few to trust")
         if problem.count is None and len(best.states) == self.max_count:
             fixes.reason[fixes.reason == ""] = (
                 "max_count was reached, so there may be more emitters"

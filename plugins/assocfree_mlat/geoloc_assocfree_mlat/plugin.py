@@ -5,6 +5,8 @@ from pathlib import Path
 from geoloc_assocfree_mlat import AssociationFree
 from geoloc_core import Estimator, hookimpl
 
+PROTECTED_NAMES = ("assocfree-mlat", "frisch", "aircraft")
+
 
 @hookimpl
 def geoloc_estimators() -> list[type[Estimator]]:

@@ -12,8 +12,9 @@ from geoloc_gmm_tdoa_fdoa.probing import Scalars
 from geoloc_gmm_tdoa_fdoa.reporting import report
 from geoloc_gmm_tdoa_fdoa.settings import Settings
 from geoloc_gmm_tdoa_fdoa.state import State
+from geoloc_gmm_tdoa_fdoa.tangent_update import update_by_tangents
+from geoloc_gmm_tdoa_fdoa.tile_update import multiply
 from geoloc_gmm_tdoa_fdoa.tiling import tile
-from geoloc_gmm_tdoa_fdoa.updates import multiply, update_by_tangents
 
 REACH = 20
 """Without a region, the emitter is sought within this many array sizes."""

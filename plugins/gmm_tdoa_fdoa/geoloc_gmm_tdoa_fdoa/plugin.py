@@ -5,6 +5,8 @@ from pathlib import Path
 from geoloc_core import Estimator, hookimpl
 from geoloc_gmm_tdoa_fdoa import GaussianMixture
 
+PROTECTED_NAMES = ("gmm-tdoa-fdoa", "musicki-fine", "musicki-coarse", "musicki-bearings")
+
 
 @hookimpl
 def geoloc_estimators() -> list[type[Estimator]]:

@@ -87,13 +87,12 @@ class Scalars:
         gradients[..., 2:] = (predicted[3:] - predicted[0]).transpose(1, 2, 0)
         hessians[..., :2] = (slopes[1:] - slopes[0]).transpose(1, 2, 0, 3) / steps[:, None]
         hessians[..., :2, 2:] = hessians[..., 2:, :2].swapaxes(2, 3)
-        residuals, periods = (
-            problem.values[rows, kinds] - predicted[0],
-            problem.readings.periods[kinds],
-        )
-        if periods.any():
-            residuals -= periods * np.rint(residuals / np.where(periods > 0, periods, np.inf))
-        return Quadratics(np.ascontiguousarray(residuals), gradients, hessians)
+        residuals = np.ascontiguousarray(problem.values[rows, kinds] - predicted[0])
+        for column, kind in enumerate(problem.measurements):
+            if kind.period:
+                own = kinds == column
+                residuals[:, own] = kind.residual(residuals[:, own], np.zeros(()))
+        return Quadratics(residuals, gradients, hessians)
 
     def _coordinates(self, states: Array) -> Array:
         coordinates = np.full((len(states), 3), self.problem.height[0])

@@ -4,12 +4,13 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from geoloc_core import Array, Fixes, Problem
-from geoloc_core.numerics import AMBIGUITY, cost_limit, in_metres
+from geoloc_core.numerics import AMBIGUITY, cost_limit, grade, in_metres
 from geoloc_gmm_tdoa_fdoa.mixtures import Mixture, modes
 from geoloc_gmm_tdoa_fdoa.probing import Scalars
 from geoloc_gmm_tdoa_fdoa.state import State
 
-_MOST_WILD = 1 / 3
+# For each accepted value. `ml` allows as many.
+_MOST_OUTLIERS = 1 / 3
 
 
 def report(state: State, scalars: Scalars, sigmas: Array) -> Fixes:
@@ -35,16 +36,12 @@ def report(state: State, scalars: Scalars, sigmas: Array) -> Fixes:
     fixes.covariance[:] = in_metres(problem, found.covariances[:1, :2, :2], inside[:1])
     freedom = max(accepted - found.means.shape[1], 1)
     fixes.residual[0] = np.sqrt(state.misfit / freedom)
-    fixes.status[0], fixes.reason[0] = "ok", f"wild values left out: {rejected}" * (rejected > 0)
-    if len(inside) > 1 and found.log_weights[0] - found.log_weights[1] < AMBIGUITY / 2:
+    fixes.reason[0] = f"wild values left out: {rejected}" if rejected else ""
+    ambiguous = len(inside) > 1 and found.log_weights[0] - found.log_weights[1] < AMBIGUITY / 2
+    if ambiguous:
         fixes.alternative[0] = problem.frame.positions(inside[1])
-        fixes.status[0], fixes.reason[0] = "ambiguous", "another position fits about as well"
-    if state.misfit > cost_limit(np.array(freedom)) or rejected > _MOST_WILD * accepted:
-        fixes.status[0], fixes.reason[0] = (
-            "poor_fit",
-            "the residuals are too large for the stated noise",
-        )
-        fixes.covariance[0] *= max(fixes.residual[0] ** 2, 1)
+    poor = state.misfit > cost_limit(np.array(freedom)) or rejected > _MOST_OUTLIERS * accepted
+    grade(fixes, ambiguous=np.array([ambiguous]), poor=np.array([poor]))
     fixes.extras["probability"] = np.exp(found.log_weights[:1])
     if found.means.shape[1] > 2:
         velocity = found.means[:1, 2:] * problem.frame.stretch(inside[:1])[:, :2]

@@ -1,4 +1,4 @@
-"""Optimal assignment at each sensor, and what each event is worth given the others."""
+"""Optimal assignment at each sensor, and what each event scores given the others."""
 
 from typing import NamedTuple
 
@@ -49,16 +49,16 @@ def held(gains: Array, members: Array) -> Array:
 
 
 @kernel
-def bequests(gains: Array, members: Array, own: Array) -> Array:
+def reassignment_gains(gains: Array, members: Array, own: Array) -> Array:
     """Shape (events, events): what each other event would gain from the rows of one that went."""
     shares = np.zeros((len(members), len(members)))
     for event in range(len(members)):
         for channel in range(members.shape[1]):
-            row, heir, most = members[event, channel], event, 0.0
+            row, taker, most = members[event, channel], event, 0.0
             for other in range(len(members) if row >= 0 else 0):
                 if other != event and gains[other, row] - own[other, channel] > most:
-                    heir, most = other, gains[other, row] - own[other, channel]
-            shares[event, heir] += most
+                    taker, most = other, gains[other, row] - own[other, channel]
+            shares[event, taker] += most
     return shares
 
 

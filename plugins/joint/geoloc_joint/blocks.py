@@ -7,7 +7,7 @@ from geoloc_core import Array, Fixes
 
 
 @frozen
-class Seam:
+class BlockOverlap:
     """An event is finished once all its arrivals are in, and all those of any that overlaps it.
 
     Its rows are then *settled*: the next block cannot use them again, but still sees their echoes.

@@ -9,7 +9,7 @@ from geoloc_core.numerics import Window, kernel
 _PRIOR_COUNT = 0.5
 # Each sensor's rate is drawn toward the array's as if by this many detections.
 _POOLING = 4.0
-_HOPED_SHARE = 0.4
+_PROPOSAL_CLUTTER_SHARE = 0.4
 _EM_STEPS = 3
 _EARLY_SIGMAS = 4.0
 _DOUBLE_SHARE = 2 / 3
@@ -61,9 +61,9 @@ class Clutter:
             self._order = np.lexsort((window.times, window.channel))
             self._sigmas = window.problem.sigmas[self._order, window.layout.clock]
 
-    def hopeful(self, direct: Array) -> Array:
+    def density_for_proposals(self, direct: Array) -> Array:
         """A low density, so that hidden events get a hearing. They must pass the learned one."""
-        return np.log(self._background(~direct * _HOPED_SHARE) / self._volumes)
+        return np.log(self._background(~direct * _PROPOSAL_CLUTTER_SHARE) / self._volumes)
 
     def learn(self, direct: Array) -> Array:
         """The log density at each row, given which rows are direct arrivals."""

@@ -7,7 +7,7 @@ from attrs import frozen
 
 from geoloc_core import Abilities, Array, Estimator, Fixes, Problem, option
 from geoloc_core.numerics import Window, solve_windows
-from geoloc_joint.blocks import Seam
+from geoloc_joint.blocks import BlockOverlap
 from geoloc_joint.reporting import report
 from geoloc_joint.search import Search
 
@@ -46,18 +46,18 @@ class Joint(Estimator):
         if not timed or problem.count is not None or len(problem) <= _BLOCK_ROWS:
             return self.solve_block(problem, np.zeros(len(problem), dtype=bool))
         order = np.argsort(problem.values[:, problem.clock], kind="stable")
-        times, seam = problem.values[order, problem.clock], Seam(problem.arrival_span)
+        times, overlap = problem.values[order, problem.clock], BlockOverlap(problem.arrival_span)
         settled, parts = np.zeros(len(problem), dtype=bool), []
         start, stop, cut = 0, 0, -np.inf
         while stop < len(order):
-            enough = np.searchsorted(times, times[stop] + _BLOCK_CROSSINGS * seam.crossing)
+            enough = np.searchsorted(times, times[stop] + _BLOCK_CROSSINGS * overlap.crossing)
             stop = max(int(enough), stop + _BLOCK_ROWS)
             stop = len(order) if stop + _BLOCK_ROWS // 3 >= len(order) else stop
             rows, block_times = order[start:stop], times[start:stop]
             fixes = self.solve_block(problem.take(rows), settled[rows])
-            previous, cut = cut, seam.cut(times[stop]) if stop < len(order) else np.inf
-            fixes = seam.finished(fixes, block_times, previous, cut)
+            previous, cut = cut, overlap.cut(times[stop]) if stop < len(order) else np.inf
+            fixes = overlap.finished(fixes, block_times, previous, cut)
             settled[rows[fixes.assignment >= 0]] = True
             parts.append((rows, fixes))
-            start = int(np.searchsorted(times, seam.context(cut)))
+            start = int(np.searchsorted(times, overlap.context(cut)))
         return Fixes.join(problem, parts)

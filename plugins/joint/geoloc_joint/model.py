@@ -8,7 +8,7 @@ are clutter":
   + log(the share of the prior that its position and offsets fit into)
 
 Under clutter alone such factors add up to at most 1 on average, so clutter gives no more than α
-events with a factor above 1/α. That is how a stated false-event rate sets the price of an event.
+events with a factor above 1/α. That is how a stated false-event rate sets the threshold.
 """
 
 import numpy as np
@@ -17,7 +17,7 @@ from scipy.special import gammaln
 from geoloc_core import Array
 from geoloc_core.numerics import Fit, Window
 from geoloc_joint.clutter import Clutter, value_ranges
-from geoloc_joint.earshot import log_earshot_probability
+from geoloc_joint.detection_range import log_detection_pattern
 
 _LOG_TAU = float(np.log(2 * np.pi))
 _PD_GUESS, _PD_GUESS_WEIGHT = 0.8, 4.0
@@ -32,22 +32,24 @@ class Model:
     def __init__(self, window: Window, settled: Array, echoes: bool) -> None:
         self.window, self.settled = window, settled
         self.sensors = window.channels + window.silent
-        self.out_of_earshot = -np.inf if window.problem.pd else -float(np.log(2 * self.sensors)) - 2
-        """About what `earshot` charges an event that the further sensors all miss."""
+        self.log_out_of_range = (
+            -np.inf if window.problem.pd else -float(np.log(2 * self.sensors)) - 2
+        )
+        """About what `detection_range` charges an event that the further sensors all miss."""
         self.ranges = value_ranges(window)
         self.clutter = Clutter(window, self.ranges, echoes)
         self._peak = -0.5 * np.nansum(_LOG_TAU + np.log(window.layout.variances), axis=1)
-        self.hope(np.empty((0, window.channels), dtype=int))
+        self.assume_hidden_events(np.empty((0, window.channels), dtype=int))
 
     def learn(self, members: Array) -> None:
         """Fit Pd and the clutter to these events."""
         self._set_pd((members >= 0).sum(), len(members))
-        self._set_worth(self.clutter.learn(self._direct(members)))
+        self._set_log_ratios(self.clutter.learn(self._direct(members)))
 
-    def hope(self, members: Array) -> None:
+    def assume_hidden_events(self, members: Array) -> None:
         """For proposing: suppose that most of what these events leave belongs to hidden ones."""
         self._set_pd((members >= 0).sum(), len(members))
-        self._set_worth(self.clutter.hopeful(self._direct(members)))
+        self._set_log_ratios(self.clutter.density_for_proposals(self._direct(members)))
 
     def _direct(self, members: Array) -> Array:
         direct = self.settled.copy()
@@ -72,7 +74,7 @@ class Model:
         if self.window.problem.pd is not None:
             return np.full(len(members), self.all_missed)
         in_gains = (members >= 0).sum(axis=1) * (np.log(self.pd) - self.miss)
-        by_range = log_earshot_probability(self.window, members, fit.coordinates) - in_gains
+        by_range = log_detection_pattern(self.window, members, fit.coordinates) - in_gains
         return np.logaddexp(self.all_missed, by_range) - np.log(2)
 
     def _position_shares(self, fit: Fit) -> Array:
@@ -130,8 +132,8 @@ class Model:
         self.miss = float(np.log1p(-self.pd))
         self.all_missed = self.sensors * self.miss
 
-    def _set_worth(self, log_clutter: Array) -> None:
-        self.worth = np.where(
+    def _set_log_ratios(self, log_clutter: Array) -> None:
+        self.log_ratios = np.where(
             self.settled, -np.inf, np.log(self.pd) - self.miss + self._peak - log_clutter
         )
-        """What each row gains an event that it fits exactly, in place of a miss."""
+        """Each row's log-likelihood ratio for an event that it fits exactly, against a miss."""

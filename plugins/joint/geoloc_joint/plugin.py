@@ -5,6 +5,8 @@ from pathlib import Path
 from geoloc_core import Estimator, hookimpl
 from geoloc_joint import Joint
 
+PROTECTED_NAMES = ("joint", "dense-stream")
+
 
 @hookimpl
 def geoloc_estimators() -> list[type[Estimator]]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from geoloc_core import Array
 from geoloc_core.numerics import Fit, Window, cost_limit, descend, evaluate, redundancy
-from geoloc_joint.assignment import Events, assign, bequests, held, misfits
+from geoloc_joint.assignment import Events, assign, held, misfits, reassignment_gains
 from geoloc_joint.growth import grow, pick_compatible
 from geoloc_joint.model import Model
 from geoloc_joint.proposals import Proposer
@@ -13,8 +13,8 @@ _ROUNDS = 60
 _ALTERNATIONS = 6
 # The search ends when an event that is still hidden would have been missed this rarely.
 _OVERLOOKED = 0.002
-# The linearised score is rough, so candidates this far short of the price still get a fit.
-_BENEFIT_OF_DOUBT = 5.0
+# The linearised score is rough, so candidates this far short of the threshold still get a fit.
+_LINEARISATION_MARGIN = 5.0
 _FIRST_CANDIDATES, _MOST_CANDIDATES = 3000, 100_000
 _MOST_SWAPS, _PATIENCE = 5, 2
 _NOTICEABLE = 0.5
@@ -23,13 +23,15 @@ _WEAK, _LOOSE, _NEAR = 0.45, 0.02, 50.0
 
 
 class Search:
-    def __init__(self, window: Window, settled: Array, price: float, echoes: bool) -> None:
-        self.window, self.price = window, price
+    def __init__(self, window: Window, settled: Array, threshold: float, echoes: bool) -> None:
+        self.window, self.threshold = window, threshold
         self.model = Model(window, settled, echoes)
         self.proposer = Proposer(window)
         self.count = window.problem.count
         if self.count is not None:
-            self.price = -1e3  # The events are known to exist, so the best are kept at any score.
+            self.threshold = (
+                -1e3
+            )  # The events are known to exist, so the best are kept at any score.
         self._budget = max(_FIRST_CANDIDATES, 3 * len(settled))
 
     def run(self, effort: float, rng: np.random.Generator) -> Events:
@@ -58,14 +60,14 @@ class Search:
         """Propose from the unexplained rows until fresh tries keep finding nothing."""
         fruitless, sets = 0.0, 3
         for _ in range(int(_ROUNDS * max(effort, 1))):
-            newcomers, tries, exhaustive = self._newcomers(events, sets, rng)
-            trial = self._with(events, newcomers) if len(newcomers[0]) else events
+            births, tries, exhaustive = self._births(events, sets, rng)
+            trial = self._with(events, births) if len(births[0]) else events
             fruitless += tries
             if self._total(trial) > self._total(events) + _NOTICEABLE:
                 events, fruitless = trial, 0.0
             if fruitless >= (needed := effort * self._tries_needed()):
                 break
-            if not exhaustive and not len(newcomers[0]):
+            if not exhaustive and not len(births[0]):
                 self._budget = min(2 * self._budget, _MOST_CANDIDATES)
             sets = int(np.clip(4 * tries if exhaustive else tries, 2, needed - fruitless + 1))
         return events
@@ -73,14 +75,14 @@ class Search:
     def _swap(self, kept: Events, effort: float, rng: np.random.Generator) -> Events:
         """Search again for all but `kept`. A ghost hides those it robs, so adding is not enough."""
         sets = int(effort * self._tries_needed() / 2) + 1
-        return self._with(kept, self._newcomers(kept, sets, rng, shake=2.0)[0])
+        return self._with(kept, self._births(kept, sets, rng, shake=2.0)[0])
 
     def _doubtful(self, events: Events) -> Array:
         """Events that score low, fit loosely, or come near most of another's rows."""
         members, fit, scores, _ = events
         if not len(scores):
             return np.empty(0, dtype=bool)
-        weak = scores < max(_WEAK * np.median(scores), max(self.price, 0) + 10)
+        weak = scores < max(_WEAK * np.median(scores), max(self.threshold, 0) + 10)
         loose = fit.cost > cost_limit(redundancy(self.window.problem, members)[1], _LOOSE)
         fits = (misfits(self.window, fit) < _NEAR)[:, members] & (members >= 0)
         tangled = 3 * fits.sum(axis=2) > 2 * (members >= 0).sum(axis=1)
@@ -94,28 +96,30 @@ class Search:
         chance = 0.5 * heard ** (problem.dims + sum(problem.free))
         return float(min(np.log(_OVERLOOKED) / np.log1p(-chance), 100))
 
-    def _newcomers(
+    def _births(
         self, events: Events, sets: int, rng: np.random.Generator, shake: float = 0.0
     ) -> tuple[tuple[Array, Array], float, bool]:
-        """Compatible candidates that look worth adding. They pay for rows that they take over."""
+        """Compatible candidates that may pass the threshold, net of rows that they take over."""
         window, model = self.window, self.model
-        model.hope(events.members)
-        worth, available = model.worth.copy(), ~model.settled
+        model.assume_hidden_events(events.members)
+        log_ratios, available = model.log_ratios.copy(), ~model.settled
         if len(events.members):
             taken = events.members >= 0
-            worth[events.members[taken]] -= held(
-                worth - misfits(window, events.fit), events.members
+            log_ratios[events.members[taken]] -= held(
+                log_ratios - misfits(window, events.fit), events.members
             )[taken]
             available[events.members[taken]] = False
         points, seeds, tries, exhaustive = self.proposer.propose(available, sets, self._budget, rng)
-        least = self.price - _BENEFIT_OF_DOUBT
+        least = self.threshold - _LINEARISATION_MARGIN
         if self.count is not None and len(events.scores) >= self.count:
-            least = events.scores.min() - _BENEFIT_OF_DOUBT
-        grown = grow(model, points, seeds, self.proposer.neighbours, worth, least)
+            least = events.scores.min() - _LINEARISATION_MARGIN
+        grown = grow(model, points, seeds, self.proposer.neighbours, log_ratios, least)
         order = np.argsort(
             -grown.scores - shake * rng.gumbel(size=len(grown.scores)), kind="stable"
         )
-        kept = pick_compatible(grown.members, grown.gains, grown.scores, order, least, len(worth))
+        kept = pick_compatible(
+            grown.members, grown.gains, grown.scores, order, least, len(log_ratios)
+        )
         grown = grown.take(order[kept[order]][: self.count])
         # A flat array's mirror solution lies outside a region that begins in its plane. Moved to
         # the edge it would be stuck on the saddle between the two, so it is reflected.
@@ -123,23 +127,23 @@ class Search:
         inside = 2 * np.clip(grown.points, area.lower, area.upper) - grown.points
         return (grown.members, inside), tries, exhaustive
 
-    def _with(self, kept: Events, newcomers: tuple[Array, Array]) -> Events:
-        members, points = newcomers
+    def _with(self, kept: Events, births: tuple[Array, Array]) -> Events:
+        members, points = births
         fit = Fit(*map(np.concatenate, zip(kept.fit, self._fit(members, points), strict=True)))
         return self._settle(np.concatenate([kept.members, members]), fit)
 
     def _total(self, events: Events) -> float:
         """The log posterior, with Pd and the clutter at their best for these events."""
-        return events.evidence - self.price * len(events.members)
+        return events.evidence - self.threshold * len(events.members)
 
     def _settle(self, members: Array, fit: Fit) -> Events:
-        """Alternate assignment and least squares, and remove events that do not pay their way."""
+        """Alternate assignment and least squares, and remove events that miss the threshold."""
         window, model = self.window, self.model
         misfit = misfits(window, fit)
         while True:
             model.learn(learned := members)
             for _ in range(_ALTERNATIONS):
-                chosen = assign(window, model.worth - misfit)
+                chosen = assign(window, model.log_ratios - misfit)
                 changed = np.flatnonzero((chosen != members).any(axis=1))
                 if not len(changed):
                     break
@@ -148,9 +152,9 @@ class Search:
                 misfit[changed] = misfits(window, fit.take(changed))
             if members is not learned:
                 model.learn(members)
-            gains = model.worth - misfit
+            gains = model.log_ratios - misfit
             own = held(gains, members)
-            shares = bequests(gains, members, own)
+            shares = reassignment_gains(gains, members, own)
             existence, evidence = model.weigh(members, fit)
             scores = own.sum(axis=1) + existence - shares.sum(axis=1)
             scores[
@@ -162,12 +166,12 @@ class Search:
             members, fit, misfit = members[keep], fit.take(keep), misfit[keep]
 
     def _survivors(self, scores: Array, shares: Array) -> Array:
-        """Drop those below the price, worst first, but not one that just inherited rows."""
+        """Drop those below the threshold, worst first, but not one that just gained their rows."""
         keep, spared = np.ones(len(scores), dtype=bool), np.zeros(len(scores), dtype=bool)
         order = np.argsort(scores, kind="stable")
         surplus = 0 if self.count is None else len(scores) - self.count
         for rank, event in enumerate(order):
-            if scores[event] >= self.price and rank >= surplus:
+            if scores[event] >= self.threshold and rank >= surplus:
                 break
             if not spared[event] or scores[event] == -np.inf:
                 keep[event] = False

@@ -7,7 +7,7 @@ from attrs import evolve
 from numpy.typing import ArrayLike
 
 from geoloc_core import Array, Fixes, InputError, Problem, build_problem
-from geoloc_joint.blocks import Seam
+from geoloc_joint.blocks import BlockOverlap
 from geoloc_joint.estimator import Joint
 
 _STEP_CROSSINGS = 3
@@ -33,7 +33,10 @@ class JointStream:
         self._settings = {"sensors": np.asarray(sensors, dtype=float), **settings}
         every = np.arange(len(self._settings["sensors"]))
         layout = build_problem({"toa": np.zeros(len(every))}, sensor=every, **self._settings)
-        self._seam, self._empty = Seam(layout.arrival_span), Fixes.none(layout.take(every[:0]))
+        self._overlap, self._empty = (
+            BlockOverlap(layout.arrival_span),
+            Fixes.none(layout.take(every[:0])),
+        )
         self._columns: dict[str, Array] = {}
         self._settled = np.empty(0, dtype=bool)
         self._origin: int | None = None
@@ -64,12 +67,12 @@ class JointStream:
         if self._due == -np.inf:
             self._due = (
                 self._times(self._problem(self._columns)).min()
-                + _STEP_CROSSINGS * self._seam.crossing
+                + _STEP_CROSSINGS * self._overlap.crossing
             )
         if moment < self._due:
             return self._empty
-        self._due = moment + _STEP_CROSSINGS * self._seam.crossing
-        return self._settle(self._seam.cut(moment))
+        self._due = moment + _STEP_CROSSINGS * self._overlap.crossing
+        return self._settle(self._overlap.cut(moment))
 
     def flush(self) -> Fixes:
         """The remaining fixes, at the end of the data. The stream can then start afresh."""
@@ -93,10 +96,10 @@ class JointStream:
     def _settle(self, cut: float) -> Fixes:
         problem = self._problem(self._columns)
         times = self._times(problem)
-        fixes = self._seam.finished(
+        fixes = self._overlap.finished(
             self._estimator.solve_block(problem, self._settled), times, self._cut, cut
         )
-        keep = times >= self._seam.context(cut)
+        keep = times >= self._overlap.context(cut)
         self._settled = (self._settled | (fixes.assignment >= 0))[keep]
         self._columns = {name: column[keep] for name, column in self._columns.items()}
         self._cut = cut

@@ -4,7 +4,7 @@ import numpy as np
 from attrs import frozen
 
 from geoloc_core import Abilities, Array, Estimator, Fixes, Problem, option
-from geoloc_core.numerics import make_fixes, redundancy, search
+from geoloc_core.numerics import distrust, make_fixes, redundancy, search
 from geoloc_ml.outliers import reject_outliers
 
 
@@ -31,12 +31,10 @@ class MaximumLikelihood(Estimator):
         kept = reject_outliers(problem, members, minima) if self.robust else members
         fixes = make_fixes(problem, kept, minima)
         dropped = (kept != members).sum(axis=1)
-        pruned = np.flatnonzero((dropped > 0) & (fixes.status == "ok"))
-        for event, freedom in zip(pruned, redundancy(problem, kept[pruned])[1], strict=True):
+        for event in np.flatnonzero((dropped > 0) & (fixes.status == "ok")):
             fixes.reason[event] = (
                 f"left out {dropped[event]} wild row{'s' * int(dropped[event] > 1)}"
             )
-            if freedom < 2:
-                fixes.status[event] = "poor_fit"
-                fixes.reason[event] += ", and too few remain to confirm that"
+        unconfirmed = (dropped > 0) & (redundancy(problem, kept)[1] < 2)
+        distrust(fixes, unconfirmed, "too few remain to confirm that")
         return fixes

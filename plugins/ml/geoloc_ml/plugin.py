@@ -3,6 +3,8 @@
 from geoloc_core import Estimator, hookimpl
 from geoloc_ml import MaximumLikelihood
 
+PROTECTED_NAMES = ("ml",)
+
 
 @hookimpl
 def geoloc_estimators() -> list[type[Estimator]]:

@@ -6,7 +6,7 @@ import numpy as np
 from attrs import frozen
 
 from geoloc_core import Array
-from geoloc_core.numerics import Layout, Window, check_candidates, first_at_least, kernel, wrap
+from geoloc_core.numerics import Layout, Window, check_candidates, kernel, rows_in_gate, wrap
 from geoloc_tala.deletion import distinct
 
 _REFERENCES = 3
@@ -63,24 +63,24 @@ class Gate:
         window = self.window
         for kind in np.flatnonzero(np.isnan(offsets).any(axis=0)):
             lacking, others = np.isnan(offsets[:, kind]), ~window.measures[:, kind]
-            hopeful = np.flatnonzero(lacking)
+            supported = np.flatnonzero(lacking)
             if others.any():
                 _, members, cost = self.associate(points[lacking], offsets[lacking])
                 order = np.argsort(cost, kind="stable")
                 order = order[
                     (members[order][:, others] >= 0).sum(axis=1) >= support * others.sum()
                 ]
-                hopeful = hopeful[order[distinct(members[order])]]
+                supported = supported[order[distinct(members[order])]]
             busiest = np.argsort(-np.diff(window.channel_rows) * ~others, kind="stable")[
                 :_REFERENCES
             ]
             rows = np.flatnonzero(
                 np.isin(window.channel, busiest) & ~np.isnan(window.layout.values[:, kind])
             )
-            check_candidates(window, len(hopeful) * len(rows))
-            repeated = hopeful.repeat(len(rows))
+            check_candidates(window, len(supported) * len(rows))
+            repeated = supported.repeat(len(rows))
             fresh = offsets[repeated]
-            travel = window.predict(points[hopeful])[kind][:, window.layout.site[rows]]
+            travel = window.predict(points[supported])[kind][:, window.layout.site[rows]]
             fresh[:, kind] = (window.layout.values[rows, kind] - travel).ravel()
             points = np.concatenate([points[~lacking], points[repeated]])
             offsets = np.concatenate([offsets[~lacking], fresh])
@@ -140,14 +140,12 @@ def _nearest(
                 if exclusive:
                     taken[members[index, channel]] = False
                 for site in range(channel_sites[channel], channel_sites[channel + 1]):
-                    start, stop, latest = site_rows[site], site_rows[site + 1], np.inf
+                    start, stop = site_rows[site], site_rows[site + 1]
                     if np.isfinite(reaches[site]) and not np.isnan(offsets[index, clock]):
                         expected = predicted[clock, point, site] + offsets[index, clock]
-                        start = first_at_least(values, clock, start, stop, expected - reaches[site])
-                        latest = expected + reaches[site]
+                        earliest, latest = expected - reaches[site], expected + reaches[site]
+                        start, stop = rows_in_gate(values, clock, start, stop, earliest, latest)
                     for row in range(start, stop):
-                        if values[row, clock] > latest:
-                            break
                         distance, compared = 0.0, False
                         for kind in range(len(free)):
                             value = values[row, kind] - offsets[index, kind]

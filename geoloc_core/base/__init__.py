@@ -1,0 +1,1 @@
+"""What every layer uses: arrays, errors, frames, timestamps, options and parallel work."""

@@ -1,0 +1,77 @@
+"""Array types, and the index arithmetic that every layer shares."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def length(vectors: Array) -> Array:
+    """Euclidean length along the last axis, of size 3. Several times faster than `norm`."""
+    return np.sqrt(dot(vectors, vectors))
+
+
+def dot(a: Array, b: Array) -> Array:
+    return a[..., 0] * b[..., 0] + a[..., 1] * b[..., 1] + a[..., 2] * b[..., 2]
+
+
+def wrapped(difference: Any, period: Any) -> Any:
+    """The equivalent that is nearest to zero, on a circle of this period."""
+    return difference - period * np.rint(difference / period)
+
+
+def in_three_dimensions(points: Any, fill: float = 0.0) -> Array:
+    """A copy of points of two or three coordinates, as points of three."""
+    points = np.asarray(points, dtype=float)
+    full = np.full((*points.shape[:-1], 3), fill)
+    full[..., : points.shape[-1]] = points
+    return full
+
+
+def number_rows(*keys: Array) -> Array:
+    """Number the distinct combinations of `keys` 0, 1, … in sorted order. NaN equals NaN."""
+    order = np.lexsort(keys[::-1])
+    changes = np.zeros(len(order), dtype=bool)
+    for key in keys:
+        before, after = key[order[:-1]], key[order[1:]]
+        changes[1:] |= (before != after) & ((before == before) | (after == after))
+    numbers = np.empty(len(order), dtype=np.int64)
+    numbers[order] = np.cumsum(changes)
+    return numbers
+
+
+def least_by(numbers: Array, values: Array) -> Array:
+    """For each row, the least of the values that share its number. NaN is passed over."""
+    if not len(values):
+        return values.copy()
+    least = np.empty(numbers.max() + 1, dtype=values.dtype)
+    least[numbers] = values
+    np.fmin.at(least, numbers, values)
+    return least[numbers]
+
+
+class Groups(NamedTuple):
+    """Rows by group: group g is `order[first[g] : first[g] + sizes[g]]`."""
+
+    order: Array
+    first: Array
+    sizes: Array
+
+    def padded(self, chosen: Any = slice(None)) -> Array:
+        """Shape (groups, slots): the rows of each chosen group, then -1."""
+        first, sizes = self.first[chosen, None], self.sizes[chosen, None]
+        slots = np.arange(sizes.max(initial=1))
+        rows = self.order.take(first + slots, mode="clip") if len(self.order) else -1
+        return np.where(slots < sizes, rows, -1)
+
+
+def group_by(labels: Array, count: int | None = None) -> Groups:
+    """One group for each label from 0 up that occurs; or with `count`, for each below it."""
+    order = np.argsort(labels, kind="stable")
+    if count is None:
+        edges = np.append(np.flatnonzero(np.diff(labels[order], prepend=-1)), len(order))
+    else:
+        edges = np.searchsorted(labels[order], np.arange(count + 1))
+    return Groups(order, edges[:-1], np.diff(edges))

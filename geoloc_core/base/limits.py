@@ -1,0 +1,15 @@
+"""Sizes past which geoloc refuses at once instead of running out of memory."""
+
+from geoloc_core.base.errors import InputError
+
+FILE_BYTES = 1 << 30
+SENSORS = 100_000
+WINDOW_SENSORS = 2_000
+WINDOW_ROWS = 200_000
+CANDIDATES = 5_000_000
+SIMULATED_ROWS = 20_000_000
+
+
+def enforce(amount: float, limit: int, what: str, cure: str) -> None:
+    if amount > limit:
+        raise InputError(f"Too many {what}: {amount:,.0f}, and the limit is {limit:,}. {cure}")

@@ -1,0 +1,86 @@
+"""`geoloc locate`."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from geoloc_core.base.options import parse_pairs
+from geoloc_core.cli import flags
+from geoloc_core.cli.flags import flag
+from geoloc_core.cli.outputs import PICTURES, Outputs
+from geoloc_core.cli.terminal import say, show_table, working
+
+_MOST_SHOWN = 60
+
+
+def locate(
+    measurements: Annotated[
+        str, typer.Argument(help="CSV, .xlsx, .parquet or .gz; - for standard input.")
+    ],
+    sensors: flags.Sensors = None,
+    method: Annotated[
+        str | None, flag("NAME", "The estimator. Default: the best fit.", "-m", "--method")
+    ] = None,
+    output: Annotated[
+        str | None, flag("FILE", "Write .csv, .json or .geojson.", "-o", "--output")
+    ] = None,
+    speed: flags.Speed = None,
+    sigma: flags.Sigma = None,
+    carrier: flags.Carrier = None,
+    known: flags.Known = None,
+    dims: flags.Dims = None,
+    emitter_height: flags.EmitterHeight = None,
+    region: flags.Region = None,
+    pd: flags.Pd = None,
+    count: flags.Count = None,
+    options: Annotated[
+        list[str] | None, flag("KEY=VALUE", "An option of the estimator.", "--set")
+    ] = None,
+    calibration: flags.CalibrationFile = None,
+    assignments: Annotated[
+        str | None, flag("FILE.csv", "Write each row's fix and residual.")
+    ] = None,
+    plot: flags.Plot = None,
+    report: flags.Report = None,
+    column: flags.Column = None,
+    crs: flags.Crs = None,
+    north: flags.North = None,
+    encoding: flags.Encoding = None,
+    decimal: flags.Decimal = None,
+    seed: flags.Seed = 0,
+    workers: flags.Workers = 1,
+    scheduler: flags.Scheduler = None,
+) -> None:
+    """Turn a table of measurements into positions with error ellipses."""
+    given = flags.settings(locals())
+    from geoloc_core.io.atomic_write import csv_text
+    from geoloc_core.localization import api
+    from geoloc_core.localization.result import TABLE_FORMATS
+
+    outputs = Outputs(measurements, sensors, calibration)
+    outputs.plan(output, TABLE_FORMATS, lambda located, extension: located.text(extension))
+    outputs.plan(assignments, [".csv"], lambda located, _: csv_text(located.assignments))
+    outputs.plan(plot, PICTURES, lambda located, _: located.plot())
+    outputs.plan(report, [".html"], lambda located, _: located.report())
+    with working("Locating") as progress:
+        located = api.locate(
+            measurements,
+            method=method,
+            options=parse_pairs(options, "--set"),
+            seed=seed,
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
+            **given,
+        )
+        outputs.write(located)
+    if output is None and not sys.stdout.isatty():
+        sys.stdout.buffer.write(located.text().encode())
+    elif output is None and len(located):
+        from geoloc_core.display.fix_table import readable
+
+        show_table(*readable(located.fixes, _MOST_SHOWN))
+        if len(located) > _MOST_SHOWN:
+            say(f"… and {len(located) - _MOST_SHOWN} more. Give -o FILE for all rows and columns.")
+    say(*located.notes, located.summary())

@@ -1,0 +1,50 @@
+"""`geoloc score`."""
+
+from typing import Annotated
+
+import typer
+
+from geoloc_core.cli import flags
+from geoloc_core.cli.outputs import Outputs
+from geoloc_core.cli.terminal import say, show_table, working
+
+
+def score(
+    fixes: Annotated[
+        str, typer.Argument(help="What geoloc locate wrote, or any table of positions.")
+    ],
+    truth: Annotated[str, typer.Argument(help="The true positions.")],
+    output: flags.JsonOutput = None,
+    radius: flags.Radius = None,
+    seconds: flags.Seconds = None,
+    time_shift: flags.TimeShift = None,
+    dims: flags.Dims = None,
+    crs: flags.Crs = None,
+) -> None:
+    """Judge fixes against a truth table."""
+    given = flags.settings(locals())
+    from geoloc_core.base.options import summary_of
+    from geoloc_core.display.figures import figure_text
+    from geoloc_core.evaluation import recordings
+    from geoloc_core.io.json_documents import document_text
+    from geoloc_core.registry.discovery import registry
+
+    outputs = Outputs(fixes, truth)
+    outputs.plan(output, [".json"], lambda scores, _: document_text("geoloc-scores", scores))
+    with working("Scoring"):
+        scores = recordings.score(fixes, truth, **given)
+        outputs.write(scores)
+    rows = [
+        [
+            name,
+            *(figure_text(v, scorer.unit) for v in (scores[name], *scores["intervals"][name])),
+            summary_of(scorer),
+        ]
+        for name, scorer in registry().scorers.items()
+        if scores[name] is not None
+    ]
+    title = (
+        f"{scores['found']} emitters found, in {scores['runs']} run{'s' * (scores['runs'] != 1)}"
+    )
+    show_table(["figure", "value", "95% from", "to", "meaning"], rows, title)
+    say(*scores["notes"])

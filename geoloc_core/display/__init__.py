@@ -1,0 +1,1 @@
+"""Maps, tables and pages, from fixes and plain data. Pictures never touch pyplot's state."""

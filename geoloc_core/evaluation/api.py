@@ -1,0 +1,171 @@
+"""`compare`: estimators head to head, on a scenario or a recording."""
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+from geoloc_core.base.arrays import Array
+from geoloc_core.base.errors import InputError
+from geoloc_core.base.parallel import Progress, open_executor, run_tasks
+from geoloc_core.calibration.result import Calibration
+from geoloc_core.evaluation.checkpoint import Checkpoint
+from geoloc_core.evaluation.methods import (
+    Options,
+    describe,
+    line_up,
+    objections,
+    tabulate,
+    versions,
+)
+from geoloc_core.evaluation.recordings import compare_on_recording
+from geoloc_core.evaluation.result import Comparison, Example
+from geoloc_core.evaluation.trials import Trials, attempt
+from geoloc_core.evaluation.truth_matching import TruthOptions
+from geoloc_core.io.read_options import ReadOptions
+from geoloc_core.io.tabular.sources import FilePath
+from geoloc_core.io.tabular.table import TableSource
+from geoloc_core.localization.api import read_recording
+from geoloc_core.registry.discovery import registry
+from geoloc_core.registry.selection import Method
+from geoloc_core.simulation.scenario_files import (
+    ScenarioSource,
+    load_scenario,
+    scenario_data,
+    sweep_points,
+)
+from geoloc_core.simulation.simulator import Simulator
+
+_RUNS_IN_A_TASK = 10
+
+
+def compare(
+    scenario: ScenarioSource | TableSource,
+    methods: Sequence[Method] | None = None,
+    *,
+    runs: int = 100,
+    seed: int = 0,
+    options: Options | None = None,
+    changes: Mapping[str, Any] | None = None,
+    sweep: Mapping[str, Sequence[Any]] | None = None,
+    truth: TableSource | None = None,
+    checkpoint: FilePath | None = None,
+    workers: int = 1,
+    scheduler: str | None = None,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+    radius: float | None = None,
+    seconds: float | None = None,
+    time_shift: float | str = 0.0,
+    sensors: TableSource | Array | None = None,
+    speed: float | str | None = None,
+    sigma: Mapping[str, float] | None = None,
+    carrier: float | None = None,
+    known: Mapping[str, float] | None = None,
+    dims: int | None = None,
+    emitter_height: float | None = None,
+    columns: Mapping[str, str] | None = None,
+    crs: str | None = None,
+    north: str = "true",
+    encoding: str | None = None,
+    decimal: str | None = None,
+    region: Sequence[float] | None = None,
+    pd: float | None = None,
+    count: int | None = None,
+    calibration: Calibration | FilePath | None = None,
+) -> Comparison:
+    """Run every method on the same draws, and score them. The arguments are the command's flags.
+
+    Args:
+        scenario: A name, a file or a `Scenario`; with `truth`, a measurement table.
+        methods: Names, classes or instances, and `genie`. By default, all that are installed.
+        options: Options for each method, by its name.
+        changes: Values to set in the scenario, by dotted key.
+        sweep: Values to try, by dotted key, besides the scenario's own sweep.
+        checkpoint: A file that keeps finished runs, so that the same call resumes.
+        radius: This and the arguments after it go with `truth`, as for `score` and `locate`.
+    """
+    reading = ReadOptions.among(locals())
+    scoring = TruthOptions(radius=radius, seconds=seconds, time_shift=time_shift)
+    knowledge = {"region": region, "pd": pd, "count": count, "calibration": calibration}
+    flags = reading.given() | {
+        name: value for name, value in (scoring.given() | knowledge).items() if value is not None
+    }
+    methods = [methods] if isinstance(methods, str) else methods
+    if truth is not None:
+        if changes or sweep:
+            raise InputError("--with and --sweep change a scenario, and --truth means a recording.")
+        recording = read_recording(scenario, reading, calibration, region, pd, count, seed)
+        entrants = line_up(methods, {}, options or {})
+        needs: list[object] = [*filter(None, entrants.values()), *recording.problem.measurements]
+        with open_executor(workers, scheduler, executor, needs) as pool:
+            flags |= {"measurements": scenario, "truth": truth}
+            return compare_on_recording(recording, truth, entrants, scoring, pool, flags)
+    if flags:
+        raise InputError(
+            f"--{next(iter(flags)).replace('_', '-')} describes a recording. "
+            "Give --truth FILE too, or change the scenario with --with KEY=VALUE."
+        )
+    if runs < 1 or seed < 0:
+        raise InputError("--runs must be at least 1, and --seed at least 0.")
+    chosen = load_scenario(scenario, changes)
+    swept = {key: v for key, v in chosen.sweep.items() if key not in (changes or {})}
+    chosen = load_scenario(
+        chosen, {"sweep": swept | {k: list(v) for k, v in (sweep or {}).items()}}
+    )
+    scorers = list(registry().scorers.values())
+
+    stages = []
+    for point, variant in sweep_points(chosen):
+        simulator = Simulator(variant, registry().measurements)
+        entrants, first = line_up(methods, variant.options, options or {}), simulator.draw(seed, 0)
+        skipped = objections(entrants, first.problem)
+        able = {label: method for label, method in entrants.items() if label not in skipped}
+        stages.append((point, entrants, skipped, first, Trials(simulator, able, scorers, seed)))
+
+    settings = [
+        scenario_data(chosen),
+        [stage[1] for stage in stages],
+        seed,
+        versions(),
+        describe(scorers),
+    ]
+    store = Checkpoint(checkpoint, settings)
+    blocks = [
+        range(start, min(start + _RUNS_IN_A_TASK, runs))
+        for start in range(0, runs, _RUNS_IN_A_TASK)
+    ]
+    tasks = {f"{n} {block}": (s[-1], block) for n, s in enumerate(stages) for block in blocks}
+    waiting = [name for name in tasks if name not in store.finished]
+    notes = [f"Resumed after {len(tasks) - len(waiting)} of {len(tasks)} blocks of runs."]
+    trials = stages[-1][-1]
+    needs = [*filter(None, trials.methods.values()), *scorers, *trials.simulator.kinds]
+    needs += [station.platform for station in chosen.sensors]
+    with open_executor(workers, scheduler, executor, needs) as pool:
+        finishing = run_tasks(Trials.run, (tasks[name] for name in waiting), pool)
+        for done, (index, result) in enumerate(finishing, len(tasks) - len(waiting) + 1):
+            store.add(waiting[index], result)
+            if progress:
+                progress(done, len(tasks))
+
+    results, differences = [], []
+    for number, (point, entrants, skipped, first, trials) in enumerate(stages):
+        finished = [run for block in blocks for run in store.finished[f"{number} {block}"]]
+        records = {label: [run[label] for run in finished] for label in trials.methods}
+        rows, pairs = tabulate(point, entrants, skipped, first.problem, records, scorers)
+        results += rows
+        differences += pairs
+    shown = {
+        label: attempt(e, first.problem, first.members())[0] for label, e in trials.methods.items()
+    }
+    return Comparison(
+        name=chosen.name,
+        scenario=scenario_data(chosen),
+        runs=runs,
+        seed=seed,
+        versions=versions(),
+        scorers=describe(scorers),
+        results=results,
+        differences=differences,
+        notes=notes if len(waiting) < len(tasks) else [],
+        example=Example(first.problem, shown, first.positions),
+    )

@@ -1,0 +1,127 @@
+"""Running every method on the same draws of a scenario."""
+
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from attrs import evolve, frozen
+from scipy.optimize import linear_sum_assignment
+
+from geoloc_core.base.arrays import Array
+from geoloc_core.evaluation.pairing import Points, pair_up
+from geoloc_core.interfaces.estimator import Estimator
+from geoloc_core.interfaces.fixes import Fixes
+from geoloc_core.interfaces.problem import Problem
+from geoloc_core.interfaces.scorer import Outcome, Scorer
+from geoloc_core.numerics import cramer_rao, make_fixes
+from geoloc_core.simulation.simulator import Draw, Simulator
+
+GENIE = "genie"
+_CRLB_RADII = 10
+_warm: set[str] = set()
+
+Record = dict[str, Any]
+"""One method's run: each scorer's samples, `distances`, `bounds`, and an `error` if it raised."""
+
+
+@frozen
+class Trials:
+    """Everything that a worker needs, so that it looks nothing up."""
+
+    simulator: Simulator
+    methods: Mapping[str, Estimator | None]
+    """By label. None is the genie."""
+
+    scorers: Sequence[Scorer]
+    seed: int
+
+    def run(self, runs: range) -> list[dict[str, Record]]:
+        return [self._one(self.simulator.draw(self.seed, run)) for run in runs]
+
+    def _one(self, draw: Draw) -> dict[str, Record]:
+        bounds = position_bounds(draw)
+        records = {}
+        for label, estimator in self.methods.items():
+            fixes, seconds, error = attempt(estimator, draw.problem, draw.members())
+            outcome = evolve(self._judge(draw, fixes, bounds), seconds=seconds)
+            records[label] = record_of(outcome, self.scorers, error) | {"bounds": bounds.tolist()}
+        return records
+
+    def _judge(self, draw: Draw, fixes: Fixes, bounds: Array) -> Outcome:
+        scenario = self.simulator.scenario
+        radii = _CRLB_RADII * np.sqrt(bounds)
+        radii[np.isnan(radii)] = np.nanmax(radii, initial=0) or np.inf
+        labels = (np.arange(len(bounds)), fixes.group) if scenario.labelled else (None, None)
+        outcome = pair_up(
+            Points(draw.positions, draw.times, None, labels[0]),
+            Points(fixes.position, fixes.origin + fixes.time, fixes.covariance, labels[1]),
+            geodetic=scenario.geodetic,
+            dims=draw.problem.dims,
+            radius=scenario.scoring.radius or radii,
+            seconds=scenario.scoring.seconds,
+        )
+        return evolve(outcome, correct_rows=_correct_rows(draw, fixes))
+
+
+def _correct_rows(draw: Draw, fixes: Fixes) -> Array:
+    """Which real rows went to their emitter's own fix, in the pairing that shares the most rows."""
+    source, fix = draw.source[draw.source >= 0], fixes.assignment[draw.source >= 0]
+    shared = np.zeros((len(draw.positions), len(fixes) + 1))
+    np.add.at(shared, (source, fix), 1)
+    emitters, own = linear_sum_assignment(shared[:, :-1], maximize=True)
+    own_fix = np.full(len(draw.positions), -2)
+    own_fix[emitters] = own
+    return fix == own_fix[source]
+
+
+def attempt(
+    estimator: Estimator | None, problem: Problem, members: Array | None = None
+) -> tuple[Fixes, float, str | None]:
+    """A method's located fixes, its time, and what it raised. It works on its own copy."""
+
+    def run() -> tuple[Fixes, float]:
+        copy = evolve(problem.take(np.arange(len(problem))), bounds=problem.bounds.copy())
+        began = time.perf_counter()
+        fixes = _genie(copy, members) if estimator is None else estimator.locate(copy)
+        return fixes, time.perf_counter() - began
+
+    try:
+        if repr(estimator) not in _warm:
+            _warm.add(repr(estimator))
+            run()
+        fixes, seconds = run()
+        return (
+            last_steps(fixes.take(np.isfinite(fixes.position).all(axis=1)), problem),
+            seconds,
+            None,
+        )
+    except Exception as error:
+        return Fixes.none(problem), np.nan, f"{type(error).__name__}: {error}"
+
+
+def last_steps(fixes: Fixes, problem: Problem) -> Fixes:
+    """A filter may report every step of a labelled event. Only the last is judged."""
+    return fixes.take(np.diff(fixes.group, append=-1) != 0) if problem.labelled else fixes
+
+
+def record_of(outcome: Outcome, scorers: Sequence[Scorer], error: str | None = None) -> Record:
+    samples = {
+        s.name: np.asarray(s.samples(outcome), dtype=float).ravel().tolist() for s in scorers
+    }
+    return {"samples": samples, "distances": outcome.error_lengths.tolist(), "error": error}
+
+
+def position_bounds(draw: Draw) -> Array:
+    """Each emitter's CRLB on the squared error, given the sensors that heard it (section 3.1)."""
+    problem = draw.problem
+    if not len(problem) or not len(draw.positions):
+        return np.full(len(draw.positions), np.nan)
+    bound = cramer_rao(problem, draw.members(), problem.frame.coordinates(draw.positions))
+    return np.einsum("nii->n", bound)
+
+
+def _genie(problem: Problem, members: Array | None) -> Fixes:
+    """Maximum likelihood that is told the association, and nothing else (section 3.2)."""
+    assert members is not None
+    return make_fixes(problem, members[(members >= 0).any(axis=1)])

@@ -1,0 +1,1 @@
+"""`locate`: from a measurement table to a table of fixes."""

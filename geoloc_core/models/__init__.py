@@ -1,0 +1,1 @@
+"""The physics: measurement types, sensor platforms and propagation."""

@@ -1,0 +1,290 @@
+"""From plain arrays to a validated problem."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from geoloc_core.base.arrays import Array, in_three_dimensions, least_by, number_rows
+from geoloc_core.base.errors import InputError, suggest
+from geoloc_core.base.frames import Frame, frame_for
+from geoloc_core.base.regions import region_bounds
+from geoloc_core.base.timestamps import NANO, Instants
+from geoloc_core.interfaces.measurement import Measurement
+from geoloc_core.interfaces.problem import Problem
+from geoloc_core.interfaces.sites import Sites
+from geoloc_core.models.measurements import BUILT_IN
+from geoloc_core.models.propagation import parse_speed
+
+
+def build_problem(
+    values: Mapping[str, Any],
+    *,
+    sigma: Mapping[str, Any],
+    sensor: ArrayLike | None = None,
+    sensors: ArrayLike | None = None,
+    position: ArrayLike | None = None,
+    velocity: ArrayLike | None = None,
+    reference: ArrayLike | None = None,
+    reference_position: ArrayLike | None = None,
+    reference_velocity: ArrayLike | None = None,
+    time: Any = None,
+    event: ArrayLike | None = None,
+    window: ArrayLike | None = None,
+    speed: Any = None,
+    carrier: Any = None,
+    known: Mapping[str, Any] | None = None,
+    geodetic: bool = False,
+    dims: int | None = None,
+    emitter_height: Any = None,
+    region: Sequence[float] | None = None,
+    pd: float | None = None,
+    count: int | None = None,
+    seed: int = 0,
+    measurements: Iterable[Measurement | type[Measurement]] = (),
+) -> Problem:
+    """Check arrays and convert them for an estimator.
+
+    The words and units are those of the measurement table, with one entry a row, or one number
+    for all rows. NaN means "not measured".
+
+    Args:
+        values: An array for each measured column, such as `{"toa": ..., "bearing": ...}`.
+        sigma: The noise of each of those columns, in its unit.
+        sensor: Each row's sensor, as a whole number. By default each row has its own.
+        sensors: Fixed positions, shape (sensors, 2 or 3), that `sensor` and `reference` index.
+        position: In place of `sensors`, each row's position.
+        event: Whole numbers; rows with the same one share a source.
+        window: Whole numbers; rows with different ones are independent. `event` overrides it.
+        known: Parameters and known offsets of other measurement types, by name.
+        geodetic: Positions are lat, lon[, height] on WGS84, not metres.
+        measurements: The types that are not built in.
+    """
+    others = [kind() if isinstance(kind, type) else kind for kind in measurements]
+    available = {kind.name: kind for kind in (*BUILT_IN, *others)}
+    columns, sigma = _in_seconds(values, sigma, available.values())
+    for name in columns.keys() - available.keys():
+        raise InputError(f"{name!r} is not a measurement type. {suggest(name, available)}")
+    kinds = tuple(available[name] for name in sorted(columns))
+    if not kinds:
+        raise InputError("There are no measured values.")
+    first = columns[kinds[0].name]
+    rows = np.size(first.whole if isinstance(first, Instants) else first)
+
+    sensor = np.arange(rows) if sensor is None else _indices("sensor", sensor, rows)
+    references = _indices("reference", -1 if reference is None else reference, rows, least=-1)
+    position = _positions("position", position, sensors, sensor)
+    frame = frame_for(position, geodetic)
+    has_heights = position.shape[1] == 3
+    dims, level = _dimensions(dims, emitter_height, has_heights, kinds)
+
+    labels = event if event is not None else window if window is not None else 0
+    group = _indices("event" if event is not None else "window", labels, rows)
+    times = Instants.of(np.full(rows, np.nan) if time is None else time)
+    _per_row("time", times.fraction, rows)
+    origin = _origins(group, {k.name: columns[k.name] for k in kinds if k.is_arrival_time}, times)
+
+    given = {"speed": parse_speed(speed) if isinstance(speed, str) else speed, "carrier": carrier}
+    given |= known or {}
+    table, sigmas = _values(kinds, columns, sigma, given, origin)
+    fields = _parameters(kinds, given, ~np.isnan(table))
+    coordinates = _place(fields, "", frame, position, velocity, kinds, level)
+    _require(np.isfinite(coordinates).all(axis=1), "The sensor's position is missing")
+    differences = ~np.isnan(table[:, [kind.differential for kind in kinds]]).all(axis=1)
+    if any(kind.differential for kind in kinds):
+        if reference is None and reference_position is None:
+            raise InputError("Differences need a reference sensor.")
+        at = _positions("reference_position", reference_position, sensors, references)
+        placed = _place(fields, "reference_", frame, at, reference_velocity, kinds, level)
+        _require(np.isfinite(placed).all(axis=1) | ~differences, "The reference is missing")
+        if reference is None:
+            references = number_rows(*placed.T)
+
+    height = _per_row("emitter_height", 0.0 if level or dims == 3 else emitter_height, rows)
+    height = least_by(number_rows(group), height) if np.ndim(emitter_height) else height
+    _require(np.isfinite(height), "The event has no emitter_height")
+    _check_knowledge(pd, count, seed)
+    return Problem(
+        measurements=kinds,
+        free=tuple(kind.offset is not None and kind.offset not in given for kind in kinds),
+        values=table,
+        sigmas=sigmas,
+        sensor=sensor,
+        reference=np.where(differences, references, -1),
+        sites=Sites.of(**fields),
+        coordinates=coordinates,
+        time=times.since(origin),
+        group=group,
+        labelled=event is not None,
+        origin=origin,
+        height=height,
+        frame=frame,
+        dims=dims,
+        bounds=region_bounds(region, frame, dims),
+        listed_sensors=0 if sensors is None else len(np.asarray(sensors)),
+        pd=pd,
+        count=count,
+        seed=seed,
+    )
+
+
+def _in_seconds(
+    values: Mapping[str, Any], sigma: Mapping[str, Any], kinds: Iterable[Measurement]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Make arrival times instants with a sigma in seconds, even if they came as `NAME_ns`."""
+    columns, sigmas = dict(values), dict(sigma)
+    for name in (kind.name for kind in kinds if kind.is_arrival_time):
+        if f"{name}_ns" in columns:
+            columns[name] = Instants.of_nanoseconds(columns.pop(f"{name}_ns"))
+        elif name in columns:
+            columns[name] = Instants.of(columns[name])
+        if f"{name}_ns" in sigmas:
+            sigmas[name] = np.asarray(sigmas.pop(f"{name}_ns"), dtype=float) / NANO
+    return columns, sigmas
+
+
+def _dimensions(
+    dims: int | None, emitter_height: Any, has_heights: bool, kinds: Sequence[Measurement]
+) -> tuple[int, bool]:
+    """How many coordinates to estimate, and whether to put sensors and emitters on one level."""
+    if dims not in (None, 2, 3):
+        raise InputError(f"dims must be 2 or 3, not {dims}.")
+    if emitter_height is not None:
+        if dims == 3:
+            raise InputError("A known emitter_height leaves two dimensions. Leave out --dims 3.")
+        return 2, False
+    if dims is None:
+        dims = 3 if has_heights and any(kind.uses_height for kind in kinds) else 2
+        dims = 3 if any(kind.name == "elevation" for kind in kinds) else dims
+    return dims, dims == 2
+
+
+def _origins(group: Array, arrivals: Mapping[str, Instants], times: Instants) -> Array:
+    for name, column in arrivals.items():
+        _per_row(name, column.fraction, len(group))
+        times = column.otherwise(times)
+    never = np.iinfo(np.int64).max
+    origin = least_by(number_rows(group), np.where(times.known, times.whole, never))
+    return np.where(origin == never, 0, origin)
+
+
+def _values(
+    kinds: Sequence[Measurement],
+    columns: Mapping[str, Any],
+    sigma: Mapping[str, Any],
+    given: Mapping[str, Any],
+    origin: Array,
+) -> tuple[Array, Array]:
+    rows = len(origin)
+    table, sigmas = np.empty((2, rows, len(kinds)))
+    for index, kind in enumerate(kinds):
+        column = columns[kind.name]
+        column = column.since(origin) if isinstance(column, Instants) else column
+        column = _per_row(kind.name, column, rows)
+        absent = np.isnan(column)
+        _require(~np.isinf(column), f"The {kind.name} is infinite")
+        if kind.name not in sigma:
+            raise InputError(
+                f"The noise of {kind.name} is not given. "
+                f"Add --sigma {kind.name}=VALUE, in {kind.unit}."
+            )
+        noise = _per_row(f"sigma of {kind.name}", sigma[kind.name], rows)
+        usable = (noise > 1e-100) & (noise < 1e100)
+        _require(absent | usable, f"The sigma of {kind.name} must be a positive number")
+        if kind.offset is not None and kind.offset in given:
+            offset = _per_row(kind.offset, given[kind.offset], rows)
+            _require(absent | np.isfinite(offset), f"The {kind.offset} is missing")
+            column = column - (offset - origin if kind.is_arrival_time else offset)
+        table[:, index] = column * kind.scale
+        sigmas[:, index] = np.where(absent, np.nan, noise * kind.scale)
+    _require(~np.isnan(table).all(axis=1), "Nothing was measured")
+    return table, sigmas
+
+
+def _parameters(
+    kinds: Sequence[Measurement], given: Mapping[str, Any], measured: Array
+) -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    for kind, present in zip(kinds, measured.T, strict=True):
+        for name, default in kind.parameters.items():
+            value = default if given.get(name) is None else given[name]
+            built_in = name in ("speed", "carrier")
+            if value is None:
+                flag = f"--{name} VALUE" if built_in else f"--known {name}=VALUE"
+                raise InputError(
+                    f"{kind.name} needs the {name}, which is never guessed. Add {flag}."
+                )
+            column = _per_row(name, value, len(present))
+            usable = np.isfinite(column) & ((column > 0) | (not built_in))
+            _require(usable | ~present, f"The {name} must be a {'positive ' * built_in}number")
+            fields[name] = column if np.ndim(value) else float(value)
+    return fields
+
+
+def _place(
+    fields: dict[str, Any],
+    prefix: str,
+    frame: Frame,
+    position: Array,
+    velocity: ArrayLike | None,
+    kinds: Sequence[Measurement],
+    level: bool,
+) -> Array:
+    """Add the Cartesian fields of sensors or references, and return their search coordinates."""
+    if frame.curved:
+        _require(~(np.abs(position[:, 0]) > 90), "The latitude is outside -90 to 90")
+        _require(~(np.abs(position[:, 1]) > 360), "The longitude is outside -180 to 360")
+    coordinates = frame.coordinates(position[:, :2] if level else position)
+    fields[prefix + "position"] = frame.cartesian(coordinates)
+    if frame.curved:
+        fields[prefix + "axes"] = frame.axes(coordinates)
+    if any(kind.uses_velocity for kind in kinds):
+        local = np.zeros(3) if velocity is None else in_three_dimensions(velocity)
+        if local.shape not in ((3,), coordinates.shape) or np.isinf(local).any():
+            raise InputError(f"{prefix}velocity must have shape (rows, 2 or 3) and be finite.")
+        local = np.nan_to_num(local) * (1, 1, not level)
+        fields[prefix + "velocity"] = np.einsum("...ij,...i->...j", frame.axes(coordinates), local)
+    return coordinates
+
+
+def _positions(name: str, own: ArrayLike | None, table: ArrayLike | None, index: Array) -> Array:
+    if own is None and table is None:
+        raise InputError(f"Give sensors, or a {name} for each row.")
+    points = np.asarray(table if own is None else own, dtype=float)
+    if points.ndim != 2 or points.shape[1] not in (2, 3):
+        raise InputError(f"Positions must have shape (n, 2) or (n, 3), not {points.shape}.")
+    if own is None:
+        _require(index < len(points), f"The index is past the {len(points)} sensors")
+        return np.vstack([points, np.full(points.shape[1], np.nan)])[index]
+    if len(points) != len(index):
+        raise InputError(f"{name} has {len(points)} entries for {len(index)} rows.")
+    return points
+
+
+def _per_row(name: str, value: Any, rows: int) -> Array:
+    try:
+        return np.broadcast_to(np.asarray(value, dtype=float), rows).copy()
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be one number, or one for each of {rows} rows.") from None
+
+
+def _indices(name: str, value: ArrayLike, rows: int, least: int = 0) -> Array:
+    column = _per_row(name, value, rows)
+    whole = (column >= least) & (column < 2**53) & (column == np.floor(column))
+    _require(whole, f"The {name} must be a whole number from {least} up")
+    return column.astype(np.int64)
+
+
+def _require(holds: Any, complaint: str) -> None:
+    if not holds.all():
+        raise InputError(f"{complaint} (row index {np.argmin(holds)}).")
+
+
+def _check_knowledge(pd: float | None, count: int | None, seed: int) -> None:
+    if pd is not None and not 0 < pd <= 1:
+        raise InputError(f"pd is a probability above 0 and at most 1, not {pd}.")
+    if count is not None and count < 1:
+        raise InputError(f"count must be at least 1, not {count}.")
+    if seed < 0:
+        raise InputError(f"seed must not be negative, not {seed}.")

@@ -1,0 +1,178 @@
+"""The best position for each set of rows, and the runner-up that may make it ambiguous."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from geoloc_core.base.arrays import Array
+from geoloc_core.interfaces.problem import Problem
+from geoloc_core.numerics.levenberg_marquardt import descend
+from geoloc_core.numerics.likelihood import Fit, evaluate, redundancy
+from geoloc_core.numerics.search_bounds import Footprint, footprint
+
+FALSE_ALARM = 1e-3
+"""How often a fit with exactly the stated noise is called poor."""
+
+AMBIGUITY = float(2 * np.log(100))
+"""A position fits about as well if its chi-square is within this: a likelihood ratio of 100."""
+
+
+class Minima(NamedTuple):
+    best: Fit
+    rival: Fit
+    """The next best minimum that is a different place; its cost is infinite if there is none."""
+
+    def take(self, chosen: Array) -> "Minima":
+        return Minima(self.best.take(chosen), self.rival.take(chosen))
+
+    def put(self, chosen: Array, other: "Minima") -> None:
+        self.best.put(chosen, other.best)
+        self.rival.put(chosen, other.rival)
+
+
+def cost_limit(freedom: Array, false_alarm: float = FALSE_ALARM) -> Array:
+    """The greatest chi-square that is consistent with the stated noise."""
+    freedom = np.maximum(freedom, 1)
+    return chdtri(np.arange(freedom.max(initial=1) + 1), false_alarm)[freedom]
+
+
+def search(problem: Problem, members: Array, hints: Array | None = None) -> Minima:
+    """Minimise each hypothesis's chi-square globally.
+
+    Closed-form starts and `hints` (hypotheses, 3) come first. Where there is no closed form, or
+    no hint and the fit is poor, starts all around the array follow, then the best one's mirror.
+    """
+    area = footprint(problem, members)
+    starts = closed_form_starts(problem, members, area)
+    unsure = np.isnan(starts[..., 0]).all(axis=1)
+    if hints is not None:
+        starts = np.concatenate([hints[:, None], starts], axis=1)
+    minima = _descend_from(problem, members, area, starts, skip_hopeless=True)
+    if hints is None:
+        limit = cost_limit(redundancy(problem, members)[1])
+        unsure |= ~(minima.best.cost <= limit) | diverged(problem, minima.best, area)
+    if len(again := np.flatnonzero(unsure)):
+        members, area = members[again], area.take(again)
+        wider = _retry(problem, members, area, minima.take(again), _spread(problem, area))
+        mirrored = _mirror(problem, members, wider.best.coordinates)
+        minima.put(again, _retry(problem, members, area, wider, mirrored[:, None]))
+    return minima
+
+
+def closed_form_starts(problem: Problem, members: Array, area: Footprint) -> Array:
+    """What every type offers, in search coordinates: shape (hypotheses, starts, 3), with NaN."""
+    offers = [starts_from(problem, index, members, area) for index in range(len(problem.free))]
+    return np.concatenate(
+        [np.empty((len(members), 0, 3)), *(o for o in offers if o is not None)], 1
+    )
+
+
+def starts_from(problem: Problem, index: int, members: Array, area: Footprint) -> Array | None:
+    """What the type in one column offers, if it has a closed form."""
+    kind, frame = problem.measurements[index], problem.frame
+    level = frame.cartesian(area.centre)[:, 2] if problem.dims == 2 else None
+    values = problem.values[:, index][members]
+    if (empty := members < 0).any():
+        values[empty] = np.nan
+        members = np.where(empty, members.max(axis=1, keepdims=True), members)
+    sites = problem.sites.take(members)
+    with np.errstate(all="ignore"):
+        points = kind.starts(values, sites, level)
+    if points is None:
+        return None
+    points = frame.from_cartesian(np.where(np.isfinite(points), points, np.nan))
+    if problem.dims == 2:
+        points[..., 2] = area.centre[:, None, 2]
+    elif not kind.uses_height:
+        points[..., 2] = (area.centre[:, 2] + area.size / 10)[:, None]
+    return points
+
+
+def diverged(problem: Problem, fit: Fit, area: Footprint) -> Array:
+    """Which hypotheses ran off toward infinity, and not just to the region's edge."""
+    open_axes = np.flatnonzero(np.isinf(problem.bounds[0, : problem.dims]))
+    away = np.abs(fit.coordinates - area.centre)[:, open_axes]
+    return (away > 0.25 * (area.upper - area.lower)[:, open_axes]).any(axis=1)
+
+
+def best_two(fit: Fit, owner: Array, count: int, sigmas: float = 2.0) -> Minima:
+    """Of fits that are sorted by `owner`, each owner's best and its best over `sigmas` away."""
+    first = np.searchsorted(owner, np.arange(count))
+    best = fit.take(_cheapest(fit.cost, owner, first))
+    if len(owner) == count:
+        return Minima(best, fit.take(first)._replace(cost=np.full(count, np.inf)))
+    apart = fit.coordinates - best.coordinates[owner]
+    # Each must lie outside the other's error bars.
+    both = np.array([best.information[owner], fit.information])
+    separation = np.einsum("ni,bnij,nj->bn", apart, both, apart).min(axis=0)
+    cost = np.where(separation > sigmas**2, fit.cost, np.inf)
+    second = _cheapest(cost, owner, first)
+    return Minima(best, fit.take(second)._replace(cost=cost[second]))
+
+
+def _cheapest(cost: Array, owner: Array, first: Array) -> Array:
+    winners = np.flatnonzero(cost == np.minimum.reduceat(cost, first)[owner])
+    return winners[np.searchsorted(winners, first)]
+
+
+def _descend_from(
+    problem: Problem, members: Array, area: Footprint, starts: Array, skip_hopeless: bool = False
+) -> Minima:
+    usable = ~np.isnan(starts[..., 0])
+    if (startless := ~usable.any(axis=1)).any():
+        starts = np.concatenate([starts, area.centre[:, None]], axis=1)
+        usable = np.column_stack([usable, startless])
+    if skip_hopeless and len(several := np.flatnonzero(usable.sum(axis=1) > 1)):
+        # A closed form's spurious root starts orders of magnitude worse than its true one.
+        owner, slot = np.nonzero(usable[several])
+        cost = np.full((len(several), usable.shape[1]), np.inf)
+        events = several[owner]
+        inside = np.clip(starts[events, slot], area.lower[events], area.upper[events])
+        cost[owner, slot] = evaluate(problem, members[events], inside).cost
+        usable[several] &= cost <= 100 * (cost.min(axis=1, keepdims=True) + 20)
+    owner, slot = np.nonzero(usable)
+    fit = descend(problem, members[owner], starts[owner, slot], area=area.take(owner))
+    return best_two(fit, owner, len(members))
+
+
+def _retry(problem: Problem, members: Array, area: Footprint, old: Minima, new: Array) -> Minima:
+    rival = np.where(np.isfinite(old.rival.cost)[:, None], old.rival.coordinates, np.nan)
+    starts = np.concatenate([old.best.coordinates[:, None], rival[:, None], new], axis=1)
+    return _descend_from(problem, members, area, starts)
+
+
+def _spread(problem: Problem, area: Footprint) -> Array:
+    starts = area.centre[:, None] + area.size[:, None, None] * _spiral(problem.dims)
+    if problem.has_region:
+        across = area.lower[:, None] + (area.upper - area.lower)[:, None] * _lattice()
+        inside = np.where(np.isfinite(problem.bounds[0]), across, starts[:, : across.shape[1]])
+        starts = np.concatenate([starts[:, ::2], inside], axis=1)
+    return starts
+
+
+@cache
+def _spiral(dims: int, count: int = 16) -> Array:
+    """Points from a tenth of the array's size to four times it, a golden angle apart."""
+    radius, angle = np.geomspace(0.1, 4, count), 0.5 + 2.399963 * np.arange(count)
+    height = np.resize([0.3, 0.05, -0.2], count) * (dims == 3)
+    return radius[:, None] * np.column_stack([np.cos(angle), np.sin(angle), height])
+
+
+@cache
+def _lattice(count: int = 10) -> Array:
+    """Evenly scattered points in the unit cube."""
+    return (0.5 + np.arange(count)[:, None] * np.array([0.7548777, 0.5698403, 0.381966])) % 1
+
+
+def _mirror(problem: Problem, members: Array, points: Array) -> Array:
+    """Each point's image in the line or plane that lies closest to its sensors."""
+    dims, present = problem.dims, (members >= 0)[..., None]
+    sensors = problem.coordinates[members][..., :dims]
+    middle = (sensors * present).sum(axis=1) / present.sum(axis=1)
+    spread = (sensors - middle[:, None]) * present
+    normal = np.linalg.eigh(spread.swapaxes(1, 2) @ spread)[1][..., 0]
+    mirrored = points.copy()
+    mirrored[:, :dims] -= 2 * normal * ((points[:, :dims] - middle) * normal).sum(1, keepdims=True)
+    return mirrored

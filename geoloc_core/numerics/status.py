@@ -1,0 +1,115 @@
+"""From minima to fixes: the one place that decides what each status means."""
+
+import numpy as np
+
+from geoloc_core.base.arrays import Array, length
+from geoloc_core.interfaces.fixes import Fixes
+from geoloc_core.interfaces.problem import Problem
+from geoloc_core.numerics.covariance import covariances, in_metres
+from geoloc_core.numerics.global_search import AMBIGUITY, Minima, cost_limit, diverged, search
+from geoloc_core.numerics.likelihood import Fit, redundancy, residuals
+from geoloc_core.numerics.search_bounds import footprint
+
+_UNDETERMINED = {
+    2: "these sensors do not determine a position",
+    3: "these sensors do not determine a position in 3D; try --dims 2 or --emitter-height",
+}
+
+
+def make_fixes(problem: Problem, members: Array, found: Minima | Array | None = None) -> Fixes:
+    """One fix for each set of members, with its covariance, status and residuals.
+
+    `found` is what `search` returned, or points (hypotheses, 3) to start that search from.
+    """
+    if not len(members):
+        return Fixes.none(problem)
+    minima = found if isinstance(found, Minima) else search(problem, members, found)
+    area = footprint(problem, members)
+    ambiguous = minima.rival.cost < minima.best.cost + AMBIGUITY
+    ambiguous &= ~diverged(problem, minima.rival, area)
+    fit, rival = _upper_first(minima, ambiguous)
+    used, freedom = redundancy(problem, members)
+    poor = minima.best.cost > cost_limit(freedom)
+    misfit = fit.cost / np.maximum(freedom, 1)
+    covariance = covariances(problem, members, fit, area)
+
+    fixes = Fixes.failed(problem, members.max(axis=1), "")
+    status, reason = fixes.status, fixes.reason
+    distance = length(fit.coordinates - area.centre) + area.size
+    reason[covariance[:, 0, 0] + covariance[:, 1, 1] > (distance / 2) ** 2] = (
+        "the range is barely determined, so the ellipse is only a guide"
+    )
+    fixes.covariance[:] = in_metres(problem, covariance, fit.coordinates)
+    fixes.residual[:] = np.sqrt(misfit)
+    grade(fixes, ambiguous=ambiguous, poor=poor)
+    walled = (fit.coordinates == problem.bounds[0]) | (fit.coordinates == problem.bounds[1])
+    reason[poor & walled.any(axis=1)] = "the measurements point outside the region"
+    for failure, why in (
+        (np.isnan(covariance[:, 0, 0]), _UNDETERMINED[problem.dims]),
+        (diverged(problem, fit, area), "the measurements do not meet at any finite distance"),
+        (np.isinf(fit.cost), "the measurement model is undefined here"),
+    ):
+        status[failure], reason[failure] = "failed", why
+    for index in np.flatnonzero(freedom < 0):
+        needed = used[index] - freedom[index]
+        status[index] = "failed"
+        reason[index] = f"too few measurements: {used[index]} for {needed} unknowns"
+
+    located = status != "failed"
+    fixes.covariance[~located] = fixes.residual[~located] = np.nan
+    np.copyto(fixes.position, problem.frame.positions(fit.coordinates), where=located[:, None])
+    shown = (located & ambiguous)[:, None]
+    np.copyto(fixes.alternative, problem.frame.positions(rival), where=shown)
+    fixes.used[:] = used
+    _record_offsets(problem, members, fit, located, fixes)
+    owner, slot = np.nonzero((members >= 0) & located[:, None])
+    rows = members[owner, slot]
+    fixes.assignment[rows] = owner
+    fixes.row_residuals[rows] = residuals(problem, members, fit)[owner, slot]
+    return fixes
+
+
+def grade(fixes: Fixes, *, ambiguous: Array, poor: Array) -> None:
+    """Set the status of fixes that have a covariance and a `residual`, in place.
+
+    A poor fit outranks an ambiguous one, and its ellipse is widened to match its residuals.
+    """
+    status, reason = fixes.status, fixes.reason
+    status[:] = "ok"
+    status[ambiguous], reason[ambiguous] = "ambiguous", "another position fits about as well"
+    status[poor], reason[poor] = "poor_fit", "the residuals are too large for the stated noise"
+    with np.errstate(invalid="ignore"):
+        fixes.covariance[poor] *= np.maximum(fixes.residual[poor], 1)[:, None, None] ** 2
+
+
+def distrust(fixes: Fixes, which: Array, reason: str) -> None:
+    """Make those of the fixes `which` that are `ok` poor fits, and add to their reason."""
+    for index in np.flatnonzero(which & (fixes.status == "ok")):
+        fixes.status[index] = "poor_fit"
+        fixes.reason[index] = ", and ".join(filter(None, [fixes.reason[index], reason]))
+
+
+def _upper_first(minima: Minima, ambiguous: Array) -> tuple[Fit, Array]:
+    """Of two solutions that lie one above the other, the upper is the more often meant."""
+    best, rival = minima
+    apart = rival.coordinates - best.coordinates
+    swap = ambiguous & (apart[:, 2] > np.hypot(apart[:, 0], apart[:, 1]))
+    if not swap.any():
+        return best, rival.coordinates
+    fit = best.take(np.arange(len(swap)))
+    fit.put(swap, rival.take(swap))
+    return fit, np.where(swap[:, None], best.coordinates, rival.coordinates)
+
+
+def _record_offsets(
+    problem: Problem, members: Array, fit: Fit, located: Array, fixes: Fixes
+) -> None:
+    if not np.isnan(problem.time).all():
+        measured_at = np.where(members >= 0, problem.time[members], np.nan)
+        fixes.time[:] = np.fmax.reduce(measured_at, axis=1)
+    for index, kind in enumerate(problem.measurements):
+        estimate = np.where(located, fit.offsets[:, index], np.nan)
+        if problem.free[index] and index == problem.clock:
+            fixes.time[:] = estimate
+        elif problem.free[index]:
+            fixes.extras[str(kind.offset)] = estimate / kind.scale

@@ -1,1 +1,0 @@
-"""Scenarios: layouts, emitters and noise from which measurements are drawn."""

@@ -1,0 +1,1 @@
+"""Reading scenarios, and drawing measurements from them."""

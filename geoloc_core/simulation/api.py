@@ -1,0 +1,97 @@
+"""`simulate`: a scenario as the tables that `locate` and `score` read."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from attrs import frozen
+
+from geoloc_core.base import limits
+from geoloc_core.base.arrays import Array
+from geoloc_core.base.errors import InputError
+from geoloc_core.io.atomic_write import csv_text, make_folder, write_files
+from geoloc_core.io.tabular.sources import FilePath
+from geoloc_core.registry.discovery import registry
+from geoloc_core.simulation.scenario_files import ScenarioSource, load_scenario
+from geoloc_core.simulation.simulator import Draw, Simulator
+
+
+@frozen
+class Simulation:
+    """Each run is a window. The measurements carry their own positions, sigmas and speed."""
+
+    measurements: pd.DataFrame
+    sensors: pd.DataFrame
+    truth: pd.DataFrame
+
+    def save(self, folder: FilePath) -> None:
+        """Write measurements.csv, sensors.csv and truth.csv."""
+        make_folder(folder)
+        names = ("measurements", "sensors", "truth")
+        write_files({Path(folder, f"{name}.csv"): csv_text(getattr(self, name)) for name in names})
+
+
+def simulate(
+    scenario: ScenarioSource, runs: int = 1, seed: int = 0, changes: Mapping[str, Any] | None = None
+) -> Simulation:
+    """Draw a scenario, without its sweep. The runs are those that `compare` draws from the seed."""
+    if runs < 1 or seed < 0:
+        raise InputError("--runs must be at least 1, and --seed at least 0.")
+    simulator = Simulator(load_scenario(scenario, changes), registry().measurements)
+    draws = [simulator.draw(seed, 0)]
+    limits.enforce(runs * len(draws[0].source), limits.SIMULATED_ROWS, "rows", "Lower --runs.")
+    draws += [simulator.draw(seed, run) for run in range(1, runs)]
+    stations = simulator.scenario.sensors
+    homes = [[*s.platform.positions(np.zeros(1))[0], 0.0][: simulator.axes] for s in stations]
+    return Simulation(
+        pd.concat(
+            [_measurements(simulator, d, run) for run, d in enumerate(draws)], ignore_index=True
+        ),
+        pd.DataFrame({"sensor": [s.name for s in stations], **_places(simulator, np.array(homes))}),
+        pd.concat([_truth(simulator, d, run) for run, d in enumerate(draws)], ignore_index=True),
+    )
+
+
+def _measurements(simulator: Simulator, draw: Draw, run: int) -> pd.DataFrame:
+    scenario, given = simulator.scenario, draw.arguments
+    names = np.array([*(station.name for station in scenario.sensors), ""], dtype=object)
+    columns: dict[str, Any] = {"window": np.full(len(draw.source), run + 1)}
+    if scenario.labelled:
+        columns["event"] = _event_names(run, draw.source)
+    columns |= {key: names[given[key]] for key in ("sensor", "reference") if key in given}
+    columns |= {key: given[key] for key in ("time",) if key in given} | given["values"]
+    for prefix in ("", "reference_"):
+        if prefix + "position" in given:
+            columns |= _places(simulator, given[prefix + "position"], prefix)
+        for axis, values in zip(
+            "xyz", np.transpose(given.get(prefix + "velocity", [])), strict=False
+        ):
+            columns[f"{prefix}v{axis}"] = values
+    constants: dict[str, Any] = {f"sigma_{name}": scenario.sigma[name] for name in given["values"]}
+    constants |= {"speed": scenario.speed, "carrier": scenario.carrier, **scenario.known}
+    constants["emitter_height"] = simulator.height
+    table = pd.DataFrame(columns | {key: v for key, v in constants.items() if v is not None})
+    arrivals = [kind.name for kind in simulator.kinds if kind.is_arrival_time]
+    order = [key for key in ("event", "time", *arrivals, "sensor") if key in table]
+    return table.sort_values(order, kind="stable")
+
+
+def _truth(simulator: Simulator, draw: Draw, run: int) -> pd.DataFrame:
+    columns: dict[str, Any] = {"window": np.full(len(draw.times), run + 1)}
+    if simulator.scenario.labelled:
+        columns["event"] = _event_names(run, np.arange(len(draw.times)))
+    axes = 2 if simulator.dims == 2 and simulator.height is None else 3
+    return pd.DataFrame(
+        columns | _places(simulator, draw.positions[:, :axes]) | {"time": draw.times}
+    )
+
+
+def _event_names(run: int, emitters: Array) -> list[str]:
+    return [f"e{run + 1}.{emitter + 1}" for emitter in emitters]
+
+
+def _places(simulator: Simulator, positions: Array, prefix: str = "") -> dict[str, Array]:
+    names = ("lat", "lon", "height") if simulator.scenario.geodetic else ("x", "y", "z")
+    return {prefix + name: values for name, values in zip(names, positions.T, strict=False)}

@@ -1,0 +1,196 @@
+"""Random draws of a scenario."""
+
+from typing import Any
+
+import numpy as np
+from attrs import frozen
+
+from geoloc_core.base import limits
+from geoloc_core.base.arrays import Array, group_by, in_three_dimensions, number_rows
+from geoloc_core.base.errors import InputError
+from geoloc_core.base.frames import Flat
+from geoloc_core.base.regions import region_bounds
+from geoloc_core.interfaces.measurement import Measurement
+from geoloc_core.interfaces.problem import Problem
+from geoloc_core.interfaces.scenario import Scenario
+from geoloc_core.models.platforms import velocities
+from geoloc_core.models.problem_builder import build_problem
+
+
+@frozen(kw_only=True)
+class Draw:
+    """One run of a scenario. Estimators are given `problem` and nothing else."""
+
+    problem: Problem
+    arguments: dict[str, Any]
+    """What `build_problem` was given for each row."""
+
+    positions: Array
+    times: Array
+    source: Array
+    """Each row's emitter, or -1 for clutter."""
+
+    def members(self) -> Array:
+        """Each emitter's rows, padded with -1."""
+        return group_by(self.source, len(self.positions)).padded()
+
+
+class Simulator:
+    """Draws runs of one scenario. A run depends on the seed and its own number alone."""
+
+    def __init__(self, scenario: Scenario, measurements: dict[str, Measurement]) -> None:
+        self.scenario = scenario
+        stations = scenario.sensors
+        names = sorted({name for station in stations for name in station.measures})
+        self.kinds = [measurements[name] for name in names]
+        if scenario.samples > 1 and (timed := [k.name for k in self.kinds if k.is_arrival_time]):
+            raise InputError(f"Scenario {scenario.name}: {timed[0]} takes one sample; use tdoa.")
+        self.measures = np.array([[name in s.measures for name in names] for s in stations])
+        numbers = {station.name: index for index, station in enumerate(stations)}
+        self.references = np.array([numbers.get(s.reference or "", -1) for s in stations])
+        shapes = {np.shape(station.platform.positions(np.zeros(1))) for station in stations}
+        if not shapes <= {(1, 2), (1, 3)}:
+            raise InputError(f"Scenario {scenario.name}: a position has two or three numbers.")
+        self.axes = max(shape[1] for shape in shapes)
+        emitters = scenario.emitters
+        solid = len(scenario.region) == 6 or any(len(place) == 3 for place in emitters.positions)
+        self.dims = 3 if solid and emitters.height is None else 2
+        level = self.dims == 2 and emitters.height is None and self.axes == 3
+        self.height = 0.0 if level else emitters.height
+        rows = (emitters.count * scenario.samples + scenario.clutter) * len(stations)
+        limits.enforce(rows, limits.SIMULATED_ROWS, "rows in one run", "Make the scenario smaller.")
+
+    def draw(self, seed: int, run: int) -> Draw:
+        scenario, rng = self.scenario, np.random.default_rng([seed, run])
+        count = scenario.emitters.count
+        listening = np.flatnonzero(self.measures.any(axis=1))
+        places, times, offsets = self._sources(rng, count)
+        for index, place in enumerate(scenario.emitters.positions[:count]):
+            places[index, : len(place)] = place
+        fixed_times = scenario.emitters.times[:count]
+        times[: len(fixed_times)] = fixed_times
+
+        heard = rng.random((count, scenario.samples, len(listening))) < scenario.pd
+        source, sample, sensor = np.nonzero(heard)
+        # A false detection is a detection of a source that no other sensor hears.
+        false = np.repeat(np.arange(len(listening)), rng.poisson(scenario.clutter, len(listening)))
+        ghosts = self._sources(rng, len(false))
+        origin = np.append(source, count + np.arange(len(false)))
+        sample = np.append(sample, rng.integers(scenario.samples, size=len(false)))
+        sensor = listening[np.append(sensor, false)]
+        shuffled = rng.permutation(len(origin))
+        origin, sample, sensor = origin[shuffled], sample[shuffled], sensor[shuffled]
+        emitted = np.append(times, ghosts[1])[origin] + sample * scenario.interval
+
+        arguments = self._geometry(sensor, emitted, sample)
+        if scenario.labelled:
+            arguments["event"] = origin
+        blank = {
+            k.name: np.where(m, 0.0, np.nan)
+            for k, m in zip(self.kinds, self.measures[sensor].T, strict=True)
+        }
+        stage = self.pose(blank, arguments)
+        emitter = stage.frame.cartesian(
+            stage.frame.coordinates(np.vstack([places, ghosts[0]])[origin])
+        )
+        values = {}
+        for kind in self.kinds:
+            value = kind.predict(emitter, stage.sites) / kind.scale + blank[kind.name]
+            value += scenario.sigma[kind.name] * self._noise(rng, kind, origin, sample, sensor)
+            if kind.is_arrival_time:
+                value += emitted
+            elif kind.offset is not None:
+                value += np.append(offsets[kind.offset], ghosts[2][kind.offset])[origin]
+            values[kind.name] = value % (kind.period / kind.scale) if kind.period else value
+        return Draw(
+            problem=self.pose(values, arguments, seed=int(rng.integers(2**31))),
+            arguments={"values": values, **arguments},
+            positions=places,
+            times=times,
+            source=np.where(origin < count, origin, -1),
+        )
+
+    def pose(self, values: dict[str, Array], arguments: dict[str, Any], seed: int = 0) -> Problem:
+        scenario, given = self.scenario, self.scenario.given
+        return build_problem(
+            values,
+            sigma=scenario.sigma,
+            sensors=np.zeros((len(scenario.sensors), 2)),
+            speed=scenario.speed,
+            carrier=scenario.carrier,
+            known=scenario.known,
+            geodetic=scenario.geodetic,
+            dims=self.dims,
+            emitter_height=self.height,
+            region=scenario.region if "region" in given else None,
+            pd=scenario.pd if "pd" in given else None,
+            count=(scenario.emitters.count or None) if "count" in given else None,
+            seed=seed,
+            measurements=self.kinds,
+            **arguments,
+        )
+
+    def _sources(
+        self, rng: np.random.Generator, count: int
+    ) -> tuple[Array, Array, dict[str, Array]]:
+        scenario, emitters = self.scenario, self.scenario.emitters
+        lower, upper = np.nan_to_num(region_bounds(scenario.region, Flat()), posinf=0, neginf=0)
+        places = np.empty((0, 3))
+        for _ in range(1000):
+            fresh = rng.uniform(lower, upper, (count - len(places), 3))
+            if emitters.keep_out:
+                box = np.reshape(emitters.keep_out, (2, 2))
+                fresh = fresh[~((fresh[:, :2] > box[0]) & (fresh[:, :2] < box[1])).all(axis=1)]
+            if len(places := np.vstack([places, fresh])) == count:
+                break
+        else:
+            raise InputError(f"Scenario {scenario.name}: keep_out covers the region. Shrink it.")
+        places = places[:, [1, 0, 2]] if scenario.geodetic else places
+        if self.dims == 2:
+            places[:, 2] = self.height or 0.0
+        offsets = {}
+        for name in (
+            kind.offset for kind in self.kinds if kind.offset and not kind.is_arrival_time
+        ):
+            low, high = emitters.offsets.get(name, (0.0, 0.0))
+            drawn = rng.uniform(low, high, count)
+            offsets[name] = (
+                np.full(count, scenario.known[name]) if name in scenario.known else drawn
+            )
+        return places, rng.uniform(*emitters.during, count), offsets
+
+    def _geometry(self, sensor: Array, emitted: Array, sample: Array) -> dict[str, Any]:
+        """Where the platforms are. They are taken to stand still while the signal travels."""
+        arguments: dict[str, Any] = {"sensor": sensor}
+        if self.scenario.samples > 1:
+            arguments["time"] = emitted = (
+                emitted if self.scenario.labelled else sample * self.scenario.interval
+            )
+        roles = {"": sensor}
+        if any(kind.differential for kind in self.kinds):
+            roles["reference_"] = arguments["reference"] = self.references[sensor]
+        for prefix, stations in roles.items():
+            position, velocity = np.full((2, len(sensor), 3), np.nan)
+            for index in np.unique(stations[stations >= 0]):
+                rows, platform = stations == index, self.scenario.sensors[index].platform
+                position[rows] = in_three_dimensions(platform.positions(emitted[rows]))
+                if any(kind.uses_velocity for kind in self.kinds):
+                    velocity[rows] = velocities(platform, emitted[rows], self.scenario.geodetic)
+                    arguments[prefix + "velocity"] = velocity[:, : self.axes]
+            arguments[prefix + "position"] = position[:, : self.axes]
+        return arguments
+
+    def _noise(
+        self,
+        rng: np.random.Generator,
+        kind: Measurement,
+        origin: Array,
+        sample: Array,
+        sensor: Array,
+    ) -> Array:
+        """Unit noise. Half of a difference's variance is its reference's, which others share."""
+        own = rng.standard_normal(len(origin))
+        if not kind.differential:
+            return own
+        shared = number_rows(origin, sample, self.references[sensor])
+        return (own - rng.standard_normal(len(origin))[shared]) / np.sqrt(2)
