@@ -192,3 +192,10 @@ def test_a_known_emission_time_keeps_its_nanoseconds():
     table["toa_ns"] = epoch * 10**9 + np.rint(flight).astype(np.int64)
     fix = only_fix(table, speed="light", sigma={"toa_ns": 1}, known={"emission_time": epoch})
     assert [fix.x, fix.y] == pytest.approx([300, 400], abs=0.3)
+
+
+@pytest.mark.parametrize(("side", "height"), [("above", 200), ("below", -200)])
+def test_the_side_settles_a_mirror_pair(side, height):
+    table = arrivals([300, 400, 200], np.pad(SQUARE, ((0, 0), (0, 1))))
+    fix = locate(table, side=side, **FLAGS).fixes.iloc[0]
+    assert (fix.status, fix.z) == ("ok", pytest.approx(height, abs=0.01))

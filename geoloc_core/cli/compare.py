@@ -60,6 +60,8 @@ def compare(
     north: flags.North = None,
     encoding: flags.Encoding = None,
     decimal: flags.Decimal = None,
+    wind: flags.Wind = None,
+    side: flags.Side = None,
 ) -> None:
     """Run estimators head to head, on a scenario or a recording.
 

@@ -36,6 +36,11 @@ North = Annotated[
 Encoding = Annotated[str | None, flag("NAME", "The code page of a file that is not Unicode.")]
 Decimal = Annotated[str | None, flag(".|,", "The decimal mark, where a file leaves it open.")]
 
+Wind = Annotated[
+    str | None, flag("SPEED,FROM", "A wind or current: m/s, and the degrees that it comes from.")
+]
+Side = Annotated[str | None, flag("above|below", "Which side of a flat array the emitters are on.")]
+
 Region = Annotated[
     str | None, flag("XMIN,YMIN,XMAX,YMAX[,ZMIN,ZMAX]", "Where emitters lie; W,S,E,N for lat/lon.")
 ]
@@ -57,17 +62,8 @@ Seconds = Annotated[float | None, flag("S", "So is one whose time is further off
 TimeShift = Annotated[str | None, flag("S|auto", "Add this to the fixes' times before scoring.")]
 
 _PLAIN = (
-    *(
-        "sensors",
-        "speed",
-        "carrier",
-        "dims",
-        "emitter_height",
-        "crs",
-        "north",
-        "encoding",
-        "decimal",
-    ),
+    *("sensors", "speed", "carrier", "dims", "emitter_height", "crs", "north", "encoding"),
+    *("decimal", "side"),
     *("pd", "count", "calibration", "radius", "seconds", "time_shift"),
 )
 
@@ -82,8 +78,9 @@ def settings(flags: dict[str, Any]) -> dict[str, Any]:
             }
     if flags.get("column"):
         given["columns"] = parse_pairs(flags["column"], "--column")
-    if flags.get("region") is not None:
-        given["region"] = [_number(edge, "--region") for edge in flags["region"].split(",")]
+    for name in ("region", "wind"):
+        if flags.get(name) is not None:
+            given[name] = [_number(part, f"--{name}") for part in flags[name].split(",")]
     return given
 
 

@@ -48,6 +48,8 @@ def locate(
     north: flags.North = None,
     encoding: flags.Encoding = None,
     decimal: flags.Decimal = None,
+    wind: flags.Wind = None,
+    side: flags.Side = None,
     seed: flags.Seed = 0,
     workers: flags.Workers = 1,
     scheduler: flags.Scheduler = None,

@@ -68,6 +68,8 @@ def compare(
     north: str = "true",
     encoding: str | None = None,
     decimal: str | None = None,
+    wind: Sequence[float] | None = None,
+    side: str | None = None,
     region: Sequence[float] | None = None,
     pd: float | None = None,
     count: int | None = None,

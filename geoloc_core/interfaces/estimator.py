@@ -73,6 +73,8 @@ class Estimator(ABC):
         """Find the emitters. Raises `InputError` for data outside the estimator's abilities."""
         if objection := self.abilities.objection(problem):
             raise InputError(f"{self.name} {objection}.")
+        for name in problem.unstated:
+            raise InputError(f"The noise of {name} is not given. Give it, or use self_calibrate.")
         if not problem.labelled and not self.abilities.unlabelled:
             problem = evolve(problem, labelled=True)  # With a count of one, a window is an event.
         return self.solve(problem) if len(problem) else Fixes.none(problem)

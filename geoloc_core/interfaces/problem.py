@@ -8,7 +8,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from geoloc_core.base import limits
-from geoloc_core.base.arrays import Array, Groups, group_by, least_by, number_rows
+from geoloc_core.base.arrays import Array, Groups, group_by, least_by, length, number_rows
 from geoloc_core.base.frames import Frame
 from geoloc_core.interfaces.measurement import Measurement
 from geoloc_core.interfaces.sites import Sites
@@ -16,6 +16,7 @@ from geoloc_core.interfaces.sites import Sites
 _ROW_FIELDS = (
     *("values", "sigmas", "sensor", "reference", "coordinates"),
     *("time", "group", "origin", "height"),
+    *("position_sigmas", "strength", "listening"),
 )
 
 
@@ -82,6 +83,16 @@ class Problem:
     pd: float | None = None
     count: int | None = None
     seed: int = 0
+    side: str | None = None
+    """`above` or `below`: which of two mirror images in a flat array is meant."""
+    unstated: tuple[str, ...] = ()
+    """The types whose noise was not given. Their `sigmas` are 1, until self-calibration."""
+    position_sigmas: Array | None = None
+    """How well each row's sensor was surveyed, in metres on each axis; NaN if not said."""
+    strength: Array | None = None
+    """Each row's received level, in decibels from any reference; NaN if not said."""
+    listening: Array | None = None
+    """For each row, how many sensors were listening then. By default, all that are listed."""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -130,7 +141,8 @@ class Problem:
 
     def take(self, rows: Array) -> "Problem":
         """The problem that these rows pose."""
-        parts = {name: getattr(self, name)[rows] for name in _ROW_FIELDS}
+        columns = {name: getattr(self, name) for name in _ROW_FIELDS}
+        parts = {name: column[rows] for name, column in columns.items() if column is not None}
         return evolve(self, sites=self.sites.take(rows).compact(), **parts)
 
     def without_region(self) -> "Problem":
@@ -160,7 +172,14 @@ class Problem:
         return group_by(self.group)
 
 
-def arrival_span(clock: Measurement, sites: Sites, sigmas: Array) -> float:
-    """The time that a signal takes to cross the box around the sensors, plus eight sigmas."""
+def arrival_span(clock: Measurement, sites: Sites, sigmas: Array | None) -> float:
+    """The time that a signal takes to cross the box around the sensors, plus eight sigmas.
+
+    Noise that is not known is allowed a tenth of the crossing.
+    """
     diagonal = np.ptp(sites.position, axis=0)
-    return float(np.nanmax(clock.predict(sites.position + diagonal, sites)) + 8 * np.nanmax(sigmas))
+    # In a wind, the slowest direction is against it.
+    if "wind" in sites and (wind := length(sites["wind"])[..., None]).all():
+        diagonal = length(diagonal) * sites["wind"] / wind
+    crossing = np.nanmax(clock.predict(sites.position + diagonal, sites))
+    return float(crossing + (crossing / 10 if sigmas is None else 8 * np.nanmax(sigmas)))

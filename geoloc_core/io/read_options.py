@@ -1,6 +1,6 @@
 """How to read a recording: the flags that `locate`, `calibrate`, `compare` and `coverage` share."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from attrs import Factory, fields_dict, frozen
@@ -26,6 +26,8 @@ class ReadOptions:
     north: str = "true"
     encoding: str | None = None
     decimal: str | None = None
+    wind: Sequence[float] | None = None
+    side: str | None = None
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "ReadOptions":

@@ -9,6 +9,7 @@ from attrs import evolve, frozen
 
 from geoloc_core.base.arrays import Array, least_by, number_rows
 from geoloc_core.base.errors import InputError
+from geoloc_core.interfaces.measurement import Measurement
 from geoloc_core.interfaces.problem import Problem
 from geoloc_core.io.grouping import group_rows, with_labels, with_unmeasured_events
 from geoloc_core.io.measurement_table import Detections
@@ -39,9 +40,10 @@ def to_recording(
     pd: float | None = None,
     count: int | None = None,
     seed: int = 0,
+    sigma_is_optional: bool = False,
 ) -> Recording:
     detections = with_labels(detections)
-    sigma, known = fill_in(detections, reading)
+    sigma, known = fill_in(detections, reading, sigma_is_optional)
     group, labels = group_rows(detections, sigma, known)
     if region is not None and detections.projection and len(region) >= 4:
         region = detections.projection.region(region)
@@ -80,14 +82,18 @@ def to_problem(
         dims=reading.dims,
         emitter_height=height,
         measurements=detections.kinds,
+        wind=reading.wind,
+        side=reading.side,
         **_geometry(detections, ignore_heights, height is not None),
         **more,
     )
     return evolve(problem, listed_sensors=detections.listed_sensors)
 
 
-def fill_in(detections: Detections, reading: ReadOptions) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Each row's sigmas and known numbers: its own, or else the flag's."""
+def fill_in(
+    detections: Detections, reading: ReadOptions, sigma_is_optional: bool = False
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Each row's sigmas and known numbers: its own, or else the flag's. A sigma may be None."""
     flag_known = reading.known_values()
     table, sigma, known = detections.table, {}, {}
     for name, own in detections.known.items():
@@ -97,11 +103,11 @@ def fill_in(detections: Detections, reading: ReadOptions) -> tuple[dict[str, Any
         absent = ~detections.measured(kind.name)
         column = detections.column_of(kind)
         value = _or_else(detections.sigma[kind.name], reading.sigma_of(kind))
-        unit = kind.unit if column == kind.name else "nanoseconds"
-        cure = f"Add --sigma {column}=VALUE, in {unit}, or a column sigma_{column}."
-        if value is None:
+        cure = sigma_advice(detections, kind)
+        if value is not None:
+            table.require(absent | ~np.isnan(value), f"sigma_{column}", f"is empty. {cure}")
+        elif not sigma_is_optional:
             raise InputError(f"{table.source}: the noise of {column} is not given. {cure}")
-        table.require(absent | ~np.isnan(value), f"sigma_{column}", f"is empty. {cure}")
         sigma[kind.name] = value
         for name, default in kind.parameters.items():
             flag = f"--{name} VALUE" if name in ("speed", "carrier") else f"--known {name}=VALUE"
@@ -115,13 +121,20 @@ def fill_in(detections: Detections, reading: ReadOptions) -> tuple[dict[str, Any
                 absent | ~np.isnan(known[name]), name, f"is empty. Fill it in, or add {flag}."
             )
     clock = detections.arrival_kind
-    if clock and detections.resolution / np.sqrt(12) > np.nanmin(sigma[clock.name]):
+    stated = sigma[clock.name] if clock else None
+    if clock and stated is not None and detections.resolution / np.sqrt(12) > np.nanmin(stated):
         detections.notes.append(
             f"{table.source}: the arrival times are too coarse for the stated sigma: they come in "
             f"steps of {detections.resolution:.2g} s. Export them with all their digits, as text "
             f"or {clock.name}_ns, or raise --sigma."
         )
     return sigma, known
+
+
+def sigma_advice(detections: Detections, kind: Measurement) -> str:
+    column = detections.column_of(kind)
+    unit = kind.unit if column == kind.name else "nanoseconds"
+    return f"Add --sigma {column}=VALUE, in {unit}, or a column sigma_{column}."
 
 
 def _note_repeated_rows(problem: Problem, detections: Detections) -> None:

@@ -43,6 +43,8 @@ def locate(
     north: str = "true",
     encoding: str | None = None,
     decimal: str | None = None,
+    wind: Sequence[float] | None = None,
+    side: str | None = None,
     region: Sequence[float] | None = None,
     pd: float | None = None,
     count: int | None = None,

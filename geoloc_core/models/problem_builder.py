@@ -15,13 +15,13 @@ from geoloc_core.interfaces.measurement import Measurement
 from geoloc_core.interfaces.problem import Problem
 from geoloc_core.interfaces.sites import Sites
 from geoloc_core.models.measurements import BUILT_IN
-from geoloc_core.models.propagation import parse_speed
+from geoloc_core.models.propagation import parse_speed, wind_vector
 
 
 def build_problem(
     values: Mapping[str, Any],
     *,
-    sigma: Mapping[str, Any],
+    sigma: Mapping[str, Any] | None = None,
     sensor: ArrayLike | None = None,
     sensors: ArrayLike | None = None,
     position: ArrayLike | None = None,
@@ -43,6 +43,11 @@ def build_problem(
     count: int | None = None,
     seed: int = 0,
     measurements: Iterable[Measurement | type[Measurement]] = (),
+    wind: Sequence[float] | None = None,
+    side: str | None = None,
+    sigma_position: Any = None,
+    strength: Any = None,
+    listening: Any = None,
 ) -> Problem:
     """Check arrays and convert them for an estimator.
 
@@ -51,7 +56,7 @@ def build_problem(
 
     Args:
         values: An array for each measured column, such as `{"toa": ..., "bearing": ...}`.
-        sigma: The noise of each of those columns, in its unit.
+        sigma: The noise of each of those columns, in its unit. None leaves it to be learned.
         sensor: Each row's sensor, as a whole number. By default each row has its own.
         sensors: Fixed positions, shape (sensors, 2 or 3), that `sensor` and `reference` index.
         position: In place of `sensors`, each row's position.
@@ -60,10 +65,18 @@ def build_problem(
         known: Parameters and known offsets of other measurement types, by name.
         geodetic: Positions are lat, lon[, height] on WGS84, not metres.
         measurements: The types that are not built in.
+        wind: Its speed in m/s, and the degrees that it blows from; or those of a current.
+        side: `above` or `below`: where the emitters are, if the array is flat.
+        sigma_position: How well each row's sensor was surveyed, in metres on each axis.
+        strength: Each row's received level, in decibels.
+        listening: How many sensors were listening at each row's time.
     """
     others = [kind() if isinstance(kind, type) else kind for kind in measurements]
     available = {kind.name: kind for kind in (*BUILT_IN, *others)}
+    sigma = dict.fromkeys(values) if sigma is None else sigma
     columns, sigma = _in_seconds(values, sigma, available.values())
+    unstated = tuple(name for name in sorted(columns) if sigma.get(name, 0) is None)
+    sigma |= dict.fromkeys(unstated, 1.0)
     for name in columns.keys() - available.keys():
         raise InputError(f"{name!r} is not a measurement type. {suggest(name, available)}")
     kinds = tuple(available[name] for name in sorted(columns))
@@ -101,10 +114,13 @@ def build_problem(
         if reference is None:
             references = number_rows(*placed.T)
 
+    if wind is not None:
+        fields["wind"] = _wind(wind, fields) @ frame.axes(coordinates)
+
     height = _per_row("emitter_height", 0.0 if level or dims == 3 else emitter_height, rows)
     height = least_by(number_rows(group), height) if np.ndim(emitter_height) else height
     _require(np.isfinite(height), "The event has no emitter_height")
-    _check_knowledge(pd, count, seed)
+    _check_knowledge(pd, count, seed, side)
     return Problem(
         measurements=kinds,
         free=tuple(kind.offset is not None and kind.offset not in given for kind in kinds),
@@ -126,6 +142,11 @@ def build_problem(
         pd=pd,
         count=count,
         seed=seed,
+        side=side,
+        unstated=unstated,
+        position_sigmas=_optional("sigma_position", sigma_position, rows),
+        strength=_optional("strength", strength, rows),
+        listening=_optional("listening", listening, rows),
     )
 
 
@@ -140,7 +161,8 @@ def _in_seconds(
         elif name in columns:
             columns[name] = Instants.of(columns[name])
         if f"{name}_ns" in sigmas:
-            sigmas[name] = np.asarray(sigmas.pop(f"{name}_ns"), dtype=float) / NANO
+            given = sigmas.pop(f"{name}_ns")
+            sigmas[name] = None if given is None else np.asarray(given, dtype=float) / NANO
     return columns, sigmas
 
 
@@ -222,6 +244,16 @@ def _parameters(
     return fields
 
 
+def _wind(wind: Sequence[float], fields: Mapping[str, Any]) -> Array:
+    if np.shape(wind) != (2,) or not (np.isfinite(wind).all() and wind[0] >= 0):
+        raise InputError("--wind is SPEED,FROM: m/s, and the degrees that it blows from.")
+    if "speed" not in fields:
+        raise InputError("--wind applies to travel times, and none was measured. Leave it out.")
+    if not wind[0] < np.nanmin(fields["speed"]):
+        raise InputError(f"--wind: {wind[0]:g} m/s is faster than the signal. Give SPEED,FROM.")
+    return wind_vector(*wind)
+
+
 def _place(
     fields: dict[str, Any],
     prefix: str,
@@ -269,6 +301,10 @@ def _per_row(name: str, value: Any, rows: int) -> Array:
         raise InputError(f"{name} must be one number, or one for each of {rows} rows.") from None
 
 
+def _optional(name: str, value: Any, rows: int) -> Array | None:
+    return None if value is None else _per_row(name, value, rows)
+
+
 def _indices(name: str, value: ArrayLike, rows: int, least: int = 0) -> Array:
     column = _per_row(name, value, rows)
     whole = (column >= least) & (column < 2**53) & (column == np.floor(column))
@@ -281,7 +317,9 @@ def _require(holds: Any, complaint: str) -> None:
         raise InputError(f"{complaint} (row index {np.argmin(holds)}).")
 
 
-def _check_knowledge(pd: float | None, count: int | None, seed: int) -> None:
+def _check_knowledge(pd: float | None, count: int | None, seed: int, side: str | None) -> None:
+    if side not in (None, "above", "below"):
+        raise InputError(f"--side is above or below, not {side!r}.")
     if pd is not None and not 0 < pd <= 1:
         raise InputError(f"pd is a probability above 0 and at most 1, not {pd}.")
     if count is not None and count < 1:

@@ -61,6 +61,25 @@ def search(problem: Problem, members: Array, hints: Array | None = None) -> Mini
     return minima
 
 
+def on_stated_side(problem: Problem, members: Array, minima: Minima) -> Minima:
+    """Of a minimum and its mirror image in a flat array, only the one on `problem.side`.
+
+    A fix with no image that fits, as in a deep array, is left where it is.
+    """
+    area, up = footprint(problem, members), 1 if problem.side == "above" else -1
+    image = descend(problem, members, _mirror(problem, members, minima.best.coordinates), area=area)
+    best, rival = minima.take(np.arange(len(members)))
+    limit = np.maximum(best.cost + AMBIGUITY, cost_limit(redundancy(problem, members)[1]))
+    for other in (minima.rival, image):
+        apart = other.coordinates - best.coordinates
+        stacked = np.abs(apart[:, 2]) > np.hypot(apart[:, 0], apart[:, 1])
+        swap = stacked & (up * apart[:, 2] > 0) & (other.cost < limit)
+        best.put(swap, other.take(swap))
+        if other is minima.rival:
+            rival.cost[stacked] = np.inf
+    return Minima(best, rival)
+
+
 def closed_form_starts(problem: Problem, members: Array, area: Footprint) -> Array:
     """What every type offers, in search coordinates: shape (hypotheses, starts, 3), with NaN."""
     offers = [starts_from(problem, index, members, area) for index in range(len(problem.free))]

@@ -6,7 +6,14 @@ from geoloc_core.base.arrays import Array, length
 from geoloc_core.interfaces.fixes import Fixes
 from geoloc_core.interfaces.problem import Problem
 from geoloc_core.numerics.covariance import covariances, in_metres
-from geoloc_core.numerics.global_search import AMBIGUITY, Minima, cost_limit, diverged, search
+from geoloc_core.numerics.global_search import (
+    AMBIGUITY,
+    Minima,
+    cost_limit,
+    diverged,
+    on_stated_side,
+    search,
+)
 from geoloc_core.numerics.likelihood import Fit, redundancy, residuals
 from geoloc_core.numerics.search_bounds import footprint
 
@@ -25,6 +32,8 @@ def make_fixes(problem: Problem, members: Array, found: Minima | Array | None = 
         return Fixes.none(problem)
     minima = found if isinstance(found, Minima) else search(problem, members, found)
     area = footprint(problem, members)
+    if problem.side and problem.dims == 3:
+        minima = on_stated_side(problem, members, minima)
     ambiguous = minima.rival.cost < minima.best.cost + AMBIGUITY
     ambiguous &= ~diverged(problem, minima.rival, area)
     fit, rival = _upper_first(minima, ambiguous)

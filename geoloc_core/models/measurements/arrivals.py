@@ -5,9 +5,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from geoloc_core.base.arrays import Array
+from geoloc_core.base.arrays import Array, length
 from geoloc_core.interfaces.measurement import Measurement
 from geoloc_core.interfaces.sites import Sites
+from geoloc_core.models.propagation import travel_time, travel_time_gradient
 
 
 class Toa(Measurement):
@@ -20,14 +21,14 @@ class Toa(Measurement):
     parameters: ClassVar[Mapping[str, float | None]] = {"speed": None}
 
     def predict(self, emitter: Array, sites: Sites) -> Array:
-        return sites.distance(emitter) / sites["speed"]
+        return travel_time(emitter, sites)
 
     def jacobian(self, emitter: Array, sites: Sites) -> Array:
-        return sites.direction(emitter) / sites["speed"][..., None]
+        return travel_time_gradient(emitter, sites)
 
     def starts(self, values: Array, sites: Sites, level: Array | None) -> Array:
         earliest = np.fmin.reduce(values, axis=1, keepdims=True)
-        return _intersect(sites.position, (values - earliest) * sites["speed"], level)
+        return _intersect(sites.position, (values - earliest) * sites["speed"], level, sites)
 
 
 class Tdoa(Measurement):
@@ -39,11 +40,10 @@ class Tdoa(Measurement):
     parameters: ClassVar[Mapping[str, float | None]] = {"speed": None}
 
     def predict(self, emitter: Array, sites: Sites) -> Array:
-        return (sites.distance(emitter) - sites.reference.distance(emitter)) / sites["speed"]
+        return travel_time(emitter, sites) - travel_time(emitter, sites.reference)
 
     def jacobian(self, emitter: Array, sites: Sites) -> Array:
-        difference = sites.direction(emitter) - sites.reference.direction(emitter)
-        return difference / sites["speed"][..., None]
+        return travel_time_gradient(emitter, sites) - travel_time_gradient(emitter, sites.reference)
 
     def starts(self, values: Array, sites: Sites, level: Array | None) -> Array:
         """Differences against the first reference are arrival times, with zero at the reference."""
@@ -51,11 +51,24 @@ class Tdoa(Measurement):
         first = references[np.arange(len(values)), np.argmax(~np.isnan(values), axis=1)][:, None]
         ranges = np.where((references == first).all(axis=-1), values * sites["speed"], np.nan)
         return _intersect(
-            np.concatenate([first, sites.position], axis=1), np.pad(ranges, ((0, 0), (1, 0))), level
+            np.concatenate([first, sites.position], axis=1),
+            np.pad(ranges, ((0, 0), (1, 0))),
+            level,
+            sites,
         )
 
 
-def _intersect(positions: Array, ranges: Array, level: Array | None) -> Array:
+def _intersect(positions: Array, ranges: Array, level: Array | None, sites: Sites) -> Array:
+    if "wind" not in sites:
+        return _in_still_medium(positions, ranges, level)
+    # Seen from the medium it is the sensors that drift, from the moment at which a range is zero.
+    drift = (sites["wind"] / sites["speed"][..., None])[:, :1]
+    points = _in_still_medium(positions - drift * np.nan_to_num(ranges)[..., None], ranges, level)
+    first = positions[np.arange(len(ranges)), np.argmax(ranges == 0, axis=1)][:, None]
+    return points - drift * length(points - first)[..., None]
+
+
+def _in_still_medium(positions: Array, ranges: Array, level: Array | None) -> Array:
     from geoloc_core.numerics.closed_form import intersect_hyperbolas
 
     return intersect_hyperbolas(
