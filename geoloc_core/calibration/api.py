@@ -1,6 +1,6 @@
 """`calibrate`: what beacons at known places reveal about each sensor."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,13 @@ def calibrate(
     north: str = "true",
     encoding: str | None = None,
     decimal: str | None = None,
+    wind: Sequence[float] | None = None,
+    path: str = "straight",
+    declination: float | None = None,
+    unit: Mapping[str, str] | None = None,
+    date_order: str | None = None,
+    sheet: str | None = None,
+    positions: str | None = None,
 ) -> Calibration:
     """Learn each sensor's clock, biases and noise. Other arguments are as for `locate`.
 
@@ -55,7 +62,9 @@ def calibrate(
     settings = ReadOptions.among(locals())
     detections = read_detections(measurements, settings)
     notes, names = detections.notes, detections.sensor_names
-    surveyed = read_point_table(beacons, "the beacon table", notes, settings.projection())
+    surveyed = read_point_table(
+        beacons, "the beacon table", notes, detections.projection, detections.dialect
+    )
     beacon = _beacon_of(detections, surveyed)
     detections, beacon = (
         detections.leave_out(beacon < 0, "are not from a beacon"),
@@ -67,7 +76,9 @@ def calibrate(
     places = surveyed.positions[beacon] * (1, 1, solid)
     places[:, 2] = np.nan_to_num(places[:, 2], nan=(settings.emitter_height or 0.0) * solid)
     flat = ReadOptions(
-        dims=3 if solid and np.isfinite(detections.geometry["position"][:, 2]).any() else 2
+        dims=3 if solid and np.isfinite(detections.geometry["position"][:, 2]).any() else 2,
+        wind=wind,
+        path=path,
     )
     problem = to_problem(detections, flat, *fill_in(detections, settings))
     emitter = problem.frame.cartesian(problem.frame.coordinates(places[:, : problem.dims]))

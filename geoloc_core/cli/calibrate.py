@@ -35,6 +35,13 @@ def calibrate(
     north: flags.North = None,
     encoding: flags.Encoding = None,
     decimal: flags.Decimal = None,
+    wind: flags.Wind = None,
+    path: flags.SignalPath = None,
+    declination: flags.Declination = None,
+    unit: flags.Unit = None,
+    date_order: flags.DateOrder = None,
+    sheet: flags.Sheet = None,
+    positions: flags.Positions = None,
 ) -> None:
     """Learn each sensor's clock, bias and noise from beacons."""
     given = flags.settings(locals())

@@ -44,6 +44,7 @@ def compare(
     radius: flags.Radius = None,
     seconds: flags.Seconds = None,
     time_shift: flags.TimeShift = None,
+    truth_sigma: flags.TruthSigma = None,
     sensors: flags.Sensors = None,
     speed: flags.Speed = None,
     sigma: flags.Sigma = None,
@@ -62,6 +63,12 @@ def compare(
     decimal: flags.Decimal = None,
     wind: flags.Wind = None,
     side: flags.Side = None,
+    path: flags.SignalPath = None,
+    declination: flags.Declination = None,
+    unit: flags.Unit = None,
+    date_order: flags.DateOrder = None,
+    sheet: flags.Sheet = None,
+    positions: flags.Positions = None,
 ) -> None:
     """Run estimators head to head, on a scenario or a recording.
 

@@ -31,7 +31,17 @@ Column = Annotated[
 ]
 Crs = Annotated[str | None, flag("EPSG:CODE", "The projection that x and y are in.")]
 North = Annotated[
-    str | None, flag("true|grid", "With --crs: the north of the bearings. Default: true.")
+    str | None, flag("true|grid|magnetic|heading", "What bearings count from. Default: true.")
+]
+Declination = Annotated[float | None, flag("DEG", "Of magnetic north; east is positive.")]
+Unit = Annotated[list[str] | None, flag("COLUMN=UNIT", "A column's unit, as in z=ft. Repeatable.")]
+DateOrder = Annotated[str | None, flag("dmy|mdy", "How to read a date such as 01/02/2024.")]
+Sheet = Annotated[str | None, flag("NAME", "The sheet of a workbook to read.")]
+Positions = Annotated[
+    str | None, flag("rows|sensors", "Which table's positions count, if both have them.")
+]
+SignalPath = Annotated[
+    str | None, flag("straight|surface", "Signals go straight, or along the Earth's surface.")
 ]
 Encoding = Annotated[str | None, flag("NAME", "The code page of a file that is not Unicode.")]
 Decimal = Annotated[str | None, flag(".|,", "The decimal mark, where a file leaves it open.")]
@@ -60,11 +70,12 @@ With = Annotated[
 Radius = Annotated[float | None, flag("M", "A fix further than this from the truth is false.")]
 Seconds = Annotated[float | None, flag("S", "So is one whose time is further off than this.")]
 TimeShift = Annotated[str | None, flag("S|auto", "Add this to the fixes' times before scoring.")]
+TruthSigma = Annotated[float | None, flag("METRES", "The truth's own error on each axis.")]
 
 _PLAIN = (
     *("sensors", "speed", "carrier", "dims", "emitter_height", "crs", "north", "encoding"),
-    *("decimal", "side"),
-    *("pd", "count", "calibration", "radius", "seconds", "time_shift"),
+    *("decimal", "side", "path", "declination", "date_order", "sheet", "positions"),
+    *("pd", "count", "calibration", "radius", "seconds", "time_shift", "truth_sigma"),
 )
 
 
@@ -78,6 +89,8 @@ def settings(flags: dict[str, Any]) -> dict[str, Any]:
             }
     if flags.get("column"):
         given["columns"] = parse_pairs(flags["column"], "--column")
+    if flags.get("unit"):
+        given["unit"] = parse_pairs(flags["unit"], "--unit")
     for name in ("region", "wind"):
         if flags.get(name) is not None:
             given[name] = [_number(part, f"--{name}") for part in flags[name].split(",")]

@@ -18,8 +18,15 @@ def score(
     radius: flags.Radius = None,
     seconds: flags.Seconds = None,
     time_shift: flags.TimeShift = None,
+    truth_sigma: flags.TruthSigma = None,
     dims: flags.Dims = None,
     crs: flags.Crs = None,
+    column: flags.Column = None,
+    unit: flags.Unit = None,
+    date_order: flags.DateOrder = None,
+    sheet: flags.Sheet = None,
+    encoding: flags.Encoding = None,
+    decimal: flags.Decimal = None,
 ) -> None:
     """Judge fixes against a truth table."""
     given = flags.settings(locals())

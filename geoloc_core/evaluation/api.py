@@ -56,6 +56,7 @@ def compare(
     radius: float | None = None,
     seconds: float | None = None,
     time_shift: float | str = 0.0,
+    truth_sigma: float = 0.0,
     sensors: TableSource | Array | None = None,
     speed: float | str | None = None,
     sigma: Mapping[str, float] | None = None,
@@ -70,6 +71,12 @@ def compare(
     decimal: str | None = None,
     wind: Sequence[float] | None = None,
     side: str | None = None,
+    path: str = "straight",
+    declination: float | None = None,
+    unit: Mapping[str, str] | None = None,
+    date_order: str | None = None,
+    sheet: str | None = None,
+    positions: str | None = None,
     region: Sequence[float] | None = None,
     pd: float | None = None,
     count: int | None = None,
@@ -87,7 +94,9 @@ def compare(
         radius: This and the arguments after it go with `truth`, as for `score` and `locate`.
     """
     reading = ReadOptions.among(locals())
-    scoring = TruthOptions(radius=radius, seconds=seconds, time_shift=time_shift)
+    scoring = TruthOptions(
+        radius=radius, seconds=seconds, time_shift=time_shift, truth_sigma=truth_sigma
+    )
     knowledge = {"region": region, "pd": pd, "count": count, "calibration": calibration}
     flags = reading.given() | {
         name: value for name, value in (scoring.given() | knowledge).items() if value is not None

@@ -1,5 +1,6 @@
 """`score`, and `compare` on a recording with a truth table."""
 
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import Any
 
@@ -22,7 +23,7 @@ from geoloc_core.evaluation.trials import GENIE, attempt, record_of
 from geoloc_core.evaluation.truth_matching import TruthOptions, outcomes
 from geoloc_core.io.json_documents import plain
 from geoloc_core.io.point_table import read_point_table
-from geoloc_core.io.positions import Projection
+from geoloc_core.io.read_options import ReadOptions
 from geoloc_core.io.tabular.table import TableSource
 from geoloc_core.io.to_problem import Recording
 from geoloc_core.localization.result import Located
@@ -38,6 +39,13 @@ def score(
     dims: int | None = None,
     time_shift: float | str = 0.0,
     crs: str | None = None,
+    truth_sigma: float = 0.0,
+    columns: Mapping[str, str] | None = None,
+    unit: Mapping[str, str] | None = None,
+    date_order: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
 ) -> dict[str, Any]:
     """Every scorer's figure, with `intervals`, `runs`, `found` and `notes`.
 
@@ -49,13 +57,18 @@ def score(
         seconds: So is one whose time is further off than this.
         dims: 2 for horizontal errors. By default 3 if both tables are 3D.
         time_shift: Seconds to add to the fixes' times, or `auto` to fit them to a track.
+        truth_sigma: The truth's own error on each axis, in metres, added to each covariance.
+        columns: This and the arguments after it describe the truth table, as for `locate`.
     """
+    reading = ReadOptions.among(locals())
     notes: list[str] = []
-    projection = Projection(crs) if crs else None
+    projection, dialect = reading.projection(), reading.dialect
     table = fixes.fixes if isinstance(fixes, Located) else fixes
-    found = read_point_table(table, "the fixes", notes, projection, gaps=True)
-    real = read_point_table(truth, "the truth", notes, projection)
-    options = TruthOptions(radius=radius, seconds=seconds, dims=dims, time_shift=time_shift)
+    found = read_point_table(table, "the fixes", notes, projection, dialect.shared(), gaps=True)
+    real = read_point_table(truth, "the truth", notes, projection, dialect)
+    options = TruthOptions(
+        radius=radius, seconds=seconds, dims=dims, time_shift=time_shift, truth_sigma=truth_sigma
+    )
     runs = outcomes(found, real, notes, options)
     scorers = list(registry().scorers.values())
     figures = summarise({"": [record_of(run, scorers) for run in runs]}, scorers)[0][""]
@@ -74,7 +87,7 @@ def compare_on_recording(
     """`flags` are the arguments that were given, for the record."""
     problem, notes = recording.problem, list(recording.detections.notes)
     projection = recording.detections.projection
-    real = read_point_table(truth, "the truth", notes, projection)
+    real = read_point_table(truth, "the truth", notes, projection, recording.detections.dialect)
     skipped = objections(entrants, problem)
     if GENIE in entrants:
         skipped[GENIE] = "needs the true association, which a recording lacks"

@@ -22,6 +22,11 @@ class TruthOptions:
     seconds: float | None = None
     dims: int | None = None
     time_shift: float | str = 0.0
+    truth_sigma: float = 0.0
+
+    def __attrs_post_init__(self) -> None:
+        if not 0 <= self.truth_sigma < np.inf:
+            raise InputError(f"--truth-sigma takes metres, zero or more; not {self.truth_sigma}.")
 
     def given(self) -> dict[str, Any]:
         return asdict(self, filter=lambda field, value: value != field.default)
@@ -56,7 +61,8 @@ def outcomes(
         raise InputError("--dims 3 needs 3D fixes, and a height for every truth.")
     dims = dims or 2 + bool(solid)
     origin = truth.times.whole.min(initial=np.iinfo(np.int64).max) if len(truth.positions) else 0
-    found = Points(fixes.positions, fixes.times.since(origin), fixes.covariances[:, :dims, :dims])
+    covariances = fixes.covariances[:, :dims, :dims] + np.square(options.truth_sigma) * np.eye(dims)
+    found = Points(fixes.positions, fixes.times.since(origin), covariances)
     real = Points(truth.positions, truth.times.since(origin))
     if seconds is not None and np.isnan(real.times).any():
         raise InputError(f"{truth.source}: --seconds needs a time on every row.")

@@ -16,7 +16,7 @@ from geoloc_core.io.positions import Projection
 from geoloc_core.io.read_options import ReadOptions
 from geoloc_core.io.sensor_lookup import SensorLookup
 from geoloc_core.io.sensor_table import SensorTable, sensor_units
-from geoloc_core.io.tabular.table import Table, TableSource, left_out, read_table
+from geoloc_core.io.tabular.table import Dialect, Table, TableSource, left_out, read_table
 from geoloc_core.io.tabular.times import Scale, Times, read_times
 from geoloc_core.registry.discovery import registry
 
@@ -43,6 +43,9 @@ class Detections:
     listed_sensors: int
     geodetic: bool
     projection: Projection | None
+    dialect: Dialect
+    """For the tables that go with this one, such as its truth or beacons."""
+
     scale: Scale
     resolution: float
     notes: list[str]
@@ -149,6 +152,7 @@ def read_detections(source: TableSource, reading: ReadOptions) -> Detections:
         listed_sensors=len(sensors.names) if sensors else 0,
         geodetic=lookup.geodetic,
         projection=projection,
+        dialect=reading.dialect.shared(),
         scale=(arrivals or time).scale,
         resolution=arrivals.resolution if arrivals else 0.0,
         notes=notes,

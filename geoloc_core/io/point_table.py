@@ -31,10 +31,13 @@ def read_point_table(
     role: str,
     notes: list[str],
     projection: Projection | None = None,
+    dialect: Dialect | None = None,
     gaps: bool = False,
 ) -> PointTable:
     """With `gaps`, rows may lack a position, as failed fixes do."""
-    table = read_table(source, vocabulary(_COLUMNS, aliases=_ALIASES), Dialect(), notes, role)
+    dialect = dialect or Dialect()
+    headers = vocabulary(_COLUMNS, dialect.columns, _ALIASES)
+    table = read_table(source, headers, dialect, notes, role, strict=True)
     places = read_places(table, projection=projection)
     if places is None:
         raise InputError(f"{table.source}: has no positions. Add the columns x, y or lat, lon.")

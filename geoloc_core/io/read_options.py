@@ -28,6 +28,12 @@ class ReadOptions:
     decimal: str | None = None
     wind: Sequence[float] | None = None
     side: str | None = None
+    path: str = "straight"
+    declination: float | None = None
+    unit: Mapping[str, str] = Factory(dict)
+    date_order: str | None = None
+    sheet: str | None = None
+    positions: str | None = None
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "ReadOptions":
@@ -46,7 +52,14 @@ class ReadOptions:
 
     @property
     def dialect(self) -> Dialect:
-        return Dialect(columns=self.columns, encoding=self.encoding, decimal=self.decimal)
+        return Dialect(
+            columns=self.columns,
+            units=self.unit,
+            encoding=self.encoding,
+            decimal=self.decimal,
+            date_order=self.date_order,
+            sheet=self.sheet,
+        )
 
     def projection(self) -> Projection | None:
         return Projection(self.crs, self.north) if self.crs else None

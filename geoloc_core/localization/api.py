@@ -45,6 +45,12 @@ def locate(
     decimal: str | None = None,
     wind: Sequence[float] | None = None,
     side: str | None = None,
+    path: str = "straight",
+    declination: float | None = None,
+    unit: Mapping[str, str] | None = None,
+    date_order: str | None = None,
+    sheet: str | None = None,
+    positions: str | None = None,
     region: Sequence[float] | None = None,
     pd: float | None = None,
     count: int | None = None,
@@ -66,6 +72,8 @@ def locate(
         sigma: The noise of each measured column, in its unit.
         known: Parameters and known offsets of a plugin's types, by name.
         columns: Our column names, each with the header that the table has for it.
+        unit: The unit of each column whose header does not say, such as `{"z": "ft"}`.
+        positions: `rows` or `sensors`: which table's positions count, if both have them.
         executor: Any `concurrent.futures` executor, in place of `workers` or `scheduler`.
     """
     reading = ReadOptions.among(locals())

@@ -41,8 +41,15 @@ class Dialect:
     """What a file cannot say about itself."""
 
     columns: Mapping[str, str] = Factory(dict)
+    units: Mapping[str, str] = Factory(dict)
     encoding: str | None = None
     decimal: str | None = None
+    date_order: str | None = None
+    sheet: str | None = None
+
+    def shared(self) -> "Dialect":
+        """What holds for the run's other tables too, such as its truth."""
+        return Dialect(date_order=self.date_order)
 
 
 @define(slots=False)
