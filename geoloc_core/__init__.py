@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from geoloc_core.base.errors import InputError
     from geoloc_core.base.options import option
     from geoloc_core.calibration.api import calibrate
+    from geoloc_core.calibration.from_events.api import SelfCalibration, self_calibrate
     from geoloc_core.calibration.result import Calibration
     from geoloc_core.evaluation.api import compare
     from geoloc_core.evaluation.coverage_map import coverage
@@ -49,6 +50,7 @@ __all__ = [
     "Problem",
     "Scenario",
     "Scorer",
+    "SelfCalibration",
     "Sensor",
     "Sites",
     "build_problem",
@@ -62,6 +64,7 @@ __all__ = [
     "option",
     "register",
     "score",
+    "self_calibrate",
     "simulate",
 ]
 
@@ -70,6 +73,7 @@ _HOMES = {
     "base.errors": "InputError",
     "base.options": "option",
     "calibration.api": "calibrate",
+    "calibration.from_events.api": "SelfCalibration self_calibrate",
     "calibration.result": "Calibration",
     "evaluation.api": "compare",
     "evaluation.coverage_map": "coverage",

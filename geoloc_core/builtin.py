@@ -1,5 +1,7 @@
 """The core's own types, platforms and scorers, registered as any plugin's are."""
 
+from pathlib import Path
+
 from geoloc_core.evaluation import scorers
 from geoloc_core.interfaces.measurement import Measurement
 from geoloc_core.interfaces.scorer import Scorer
@@ -28,3 +30,8 @@ def geoloc_sensors() -> list[type[Sensor]]:
 @hookimpl
 def geoloc_scorers() -> tuple[type[Scorer], ...]:
     return scorers.BUILT_IN
+
+
+@hookimpl
+def geoloc_scenarios() -> list[Path]:
+    return [Path(__file__).parent / "simulation" / "field.toml"]

@@ -1,10 +1,12 @@
+from itertools import combinations
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from geoloc_core import build_problem, locate
-from geoloc_core.numerics import cramer_rao
+from geoloc_core import Measurement, build_problem, locate
+from geoloc_core.numerics import cramer_rao, evaluate
 from geoloc_ml import MaximumLikelihood
 from scenes import FLAGS, SOUND, SQUARE, arrivals, bearings, nearest, xy
 
@@ -199,3 +201,82 @@ def test_the_side_settles_a_mirror_pair(side, height):
     table = arrivals([300, 400, 200], np.pad(SQUARE, ((0, 0), (0, 1))))
     fix = locate(table, side=side, **FLAGS).fixes.iloc[0]
     assert (fix.status, fix.z) == ("ok", pytest.approx(height, abs=0.01))
+
+
+def differences(pairs, noise):
+    sensor, reference = np.transpose(pairs)
+    times = np.linalg.norm(SQUARE - [300, 400], axis=1) / 343 + noise
+    values = {"tdoa": times[sensor] - times[reference]}
+    geometry = {"sensors": SQUARE, "sensor": sensor, "reference": reference}
+    return build_problem(values, sigma={"tdoa": 1e-3 * 2**0.5}, speed=343, event=0, **geometry)
+
+
+@pytest.mark.parametrize(
+    "pairs",
+    [
+        list(combinations(range(6), 2)),
+        [(n + 1, n) for n in range(5)],
+        [(n, (n + 1) % 6) for n in range(6)],
+        [(n, reference) for n in range(2, 6) for reference in (0, 1)],
+    ],
+    ids=["all pairs", "chain", "ring", "two references"],
+)
+def test_any_connected_pairs_say_what_one_reference_says(pairs):
+    noise = np.random.default_rng(0).normal(0, 1e-3, 6)
+    star, linked = (
+        MaximumLikelihood().locate(differences(chosen, noise))
+        for chosen in ([(n, 0) for n in range(1, 6)], pairs)
+    )
+    assert linked.position == pytest.approx(star.position, abs=1e-4)
+    assert linked.covariance == pytest.approx(star.covariance, rel=1e-5)
+
+
+def test_separate_chains_against_their_dense_covariance():
+    pairs, noise = [(0, 1), (1, 2), (3, 4), (4, 5)], np.random.default_rng(1).normal(0, 1e-3, 6)
+    incidence = np.subtract(*np.eye(6)[np.transpose(pairs)])
+    errors = incidence @ noise
+    fit = evaluate(differences(pairs, noise), np.arange(4)[None], np.array([[300.0, 400, 0]]))
+    expected = errors @ np.linalg.solve(1e-6 * incidence @ incidence.T, errors)
+    assert fit.cost[0] == pytest.approx(expected, rel=1e-5)
+
+
+class Phase(Measurement):
+    name = "phase"
+    unit = "radians"
+    period = 2 * np.pi
+    offset = "first_phase"
+
+    def predict(self, emitter, sites):
+        return sites.distance(emitter) / 600
+
+
+@pytest.mark.parametrize("offset", [0, 3.1, np.pi, -3.13])
+def test_an_offset_near_half_a_period(offset):
+    noise = np.random.default_rng(0).normal(0, 0.03, 6)
+    phases = np.linalg.norm(SQUARE - [300, 400], axis=1) / 600 + noise
+    fixes = [
+        MaximumLikelihood().locate(
+            build_problem(
+                {"phase": (phases + shift) % (2 * np.pi)},
+                sigma={"phase": 0.03},
+                position=SQUARE,
+                event=0,
+                measurements=[Phase],
+            )
+        )
+        for shift in (0, offset)
+    ]
+    assert (fixes[1].status[0], fixes[1].used[0]) == ("ok", 6)
+    assert fixes[1].position == pytest.approx(fixes[0].position, abs=0.01)
+
+
+@pytest.mark.parametrize("method", ["ml", "tala", "joint", "gmm-tdoa-fdoa"])
+def test_a_fix_on_top_of_a_reversed_bearing_is_not_ok(method):
+    table = {
+        "event": 1,
+        "x": [499122, 499654, 499545, 498878],
+        "y": [4399977, 4400157, 4400101, 4400218],
+        "bearing": [241, 240, 256, 116],
+    }
+    fix = locate(table, method=method, sigma={"bearing": 8}).fixes.iloc[0]
+    assert fix.status != "ok" or np.hypot(fix.x - 499305, fix.y - 4400015) < fix.ellipse_major / 2

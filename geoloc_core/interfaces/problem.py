@@ -11,6 +11,7 @@ from geoloc_core.base import limits
 from geoloc_core.base.arrays import Array, Groups, group_by, least_by, length, number_rows
 from geoloc_core.base.frames import Frame
 from geoloc_core.interfaces.measurement import Measurement
+from geoloc_core.interfaces.networks import Network, network
 from geoloc_core.interfaces.sites import Sites
 
 _ROW_FIELDS = (
@@ -26,7 +27,8 @@ class Readings(NamedTuple):
     Values with the same `share` (-1: none) have an additive term in common, whose prior has
     the precision `shared_weights`. An unknown offset is such a term with no prior; a
     reference's noise is one with a prior. `weights` is the precision of what is left, and zero
-    where nothing was measured. `periods` has one entry a type, zero where nothing wraps.
+    where nothing was measured, or where `Problem.linked_networks` applies instead. `periods`
+    has one entry a type, zero where nothing wraps.
     """
 
     values: Array
@@ -136,8 +138,29 @@ class Problem:
                 shared_weights[:, column] = 1 / common
                 variances[:, column] -= common
         weights = np.where(np.isnan(self.values), 0.0, 1 / variances)
+        for column, graph in self.linked_networks.items():
+            weights[graph.linked, column] = 0.0
         periods = np.array([kind.period or 0.0 for kind in self.measurements])
         return Readings(self.values, weights, share, shared_weights, periods)
+
+    def network(self, column: int) -> Network:
+        """How the noise of one differential type is shared."""
+        return network(
+            number_rows(self.group, self.time),
+            number_rows(self.group, self.reference, self.time),
+            self.sites.position,
+            self.sites.reference.position,
+            self.sigmas[:, column] ** 2,
+        )
+
+    @cached_property
+    def linked_networks(self) -> dict[int, Network]:
+        """By column, for the differences that share more than their references, as all pairs do."""
+        columns = [i for i, kind in enumerate(self.measurements) if kind.differential]
+        if not columns or len(np.unique(self.reference[self.reference >= 0])) < 2:
+            return {}
+        graphs = {column: self.network(column) for column in columns if not self.free[column]}
+        return {column: graph for column, graph in graphs.items() if graph.linked.any()}
 
     def take(self, rows: Array) -> "Problem":
         """The problem that these rows pose."""

@@ -43,6 +43,26 @@ class Emitters:
 
 
 @frozen(kw_only=True)
+class Faults:
+    """How the world differs from what estimators are told. Those of sensors are drawn each run."""
+
+    noise: float = 1.0
+    """The real noise, as a multiple of `sigma`."""
+    speed: float = 0.0
+    """The share by which the real speed is higher."""
+    wind: float = 0.0
+    wind_from: float | None = None
+    """Degrees; by default drawn for each run."""
+    survey: float = 0.0
+    """The standard deviation of each sensor's position, in metres on each axis."""
+    bias: dict[str, float] = Factory(dict)
+    """The same of each sensor's bias, by type and in its unit. For `toa`, the clocks' offsets."""
+    late: float = 0.0
+    late_by: float = 0.0
+    """The share of arrivals that are late, and the mean of their exponential delay in seconds."""
+
+
+@frozen(kw_only=True)
 class Scoring:
     radius: float | None = None
     """A fix this near a truth finds it. By default, ten times that truth's CRLB."""
@@ -79,6 +99,9 @@ class Scenario:
     """What every estimator is told: some of `region`, `pd` and `count`."""
 
     scoring: Scoring = Scoring()
+    scatter_sensors: bool = False
+    """Each run moves each sensor to a place drawn uniformly from the region."""
+    faults: Faults = Faults()
     sweep: dict[str, list[Any]] = Factory(dict)
     """Values to try, by dotted key. Every combination is a point."""
 
@@ -90,7 +113,8 @@ class Scenario:
         measured = {name for station in self.sensors for name in station.measures}
         references = {station.reference for station in self.sensors} - {None, *names}
         lacking = sorted(measured - self.sigma.keys())
-        placed = self.emitters.positions
+        placed, faults = self.emitters.positions, self.faults
+        sizes = [faults.wind, faults.survey, faults.late, faults.late_by, *faults.bias.values()]
         for holds, complaint in (
             (self.version == SCENARIO_VERSION, f"version {self.version} needs a newer geoloc"),
             (measured, "no sensor measures anything; give one `measures`"),
@@ -108,6 +132,18 @@ class Scenario:
             (set(self.given) <= set(KNOWLEDGE), f"given takes only {', '.join(KNOWLEDGE)}"),
             (all(len(place) in (2, 3) for place in placed), "a position has two or three numbers"),
             (self.emitters.during[0] <= self.emitters.during[1], "emitters.during runs backwards"),
+            (faults.noise >= 0 and faults.speed > -1, "faults.noise or faults.speed is too low"),
+            (
+                min(sizes) >= 0 and faults.late <= 1,
+                "a fault is negative, or faults.late is above 1",
+            ),
+            (faults.bias.keys() <= measured, "faults.bias names a type that no sensor measures"),
+            (not faults.late or faults.late_by, "faults.late needs faults.late_by, in seconds"),
+            (
+                not (faults.wind or faults.speed)
+                or (self.speed or 0) * (1 + faults.speed) > faults.wind,
+                "faults.wind and faults.speed need a speed, above the wind's",
+            ),
             (all(self.sweep.values()), "a sweep needs at least one value"),
         ):
             if not holds:

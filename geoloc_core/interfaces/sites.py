@@ -85,6 +85,11 @@ class Sites:
         """A copy of a one-dimensional view that does not keep the other rows alive."""
         return Sites.of(**{name: self[name] for name in self._fields})
 
+    def replace(self, **fields: Array | float) -> "Sites":
+        """A copy of one-dimensional sites, with some fields changed or added."""
+        kept = self if self._rows is None else self.compact()
+        return Sites({**kept._fields, **Sites.of(**fields)._fields})
+
     def seen_from(self, emitter_velocity: Array) -> "Sites":
         """These sites as a moving emitter sees them. The velocity broadcasts against them."""
         fields = {name: self[name] for name in self._fields}

@@ -23,7 +23,7 @@ from geoloc_core.numerics.likelihood import (
     wrap,
 )
 from geoloc_core.numerics.search_bounds import Footprint, footprint, search_box
-from geoloc_core.numerics.status import distrust, grade, make_fixes
+from geoloc_core.numerics.status import distrust, grade, make_fixes, note_left_out
 from geoloc_core.numerics.windows import Layout, Window, first_at_least, rows_in_gate, solve_windows
 
 __all__ = [
@@ -56,6 +56,7 @@ __all__ = [
     "linearise",
     "make_fixes",
     "newton_steps",
+    "note_left_out",
     "place_candidates",
     "redundancy",
     "residuals",

@@ -41,11 +41,17 @@ def invert(information: Array, dims: int) -> Array:
     return inverse
 
 
-def covariances(problem: Problem, members: Array, fit: Fit, area: Footprint) -> Array:
-    """The inverse information in search coordinates; NaN where the position is not determined."""
+def covariances(problem: Problem, members: Array, fit: Fit, area: Footprint) -> tuple[Array, Array]:
+    """The inverse information in search coordinates, NaN where the position is not determined;
+    and which types, shape (hypotheses, types), have a sensor that the position lies on.
+    """
     information, on_sensor = _without_singular_values(problem, members, fit, area)
     covariance = invert(information, problem.dims)
-    weak = ~(np.einsum("nii->n", covariance) < area.size**2) & np.isfinite(fit.cost) & ~on_sensor
+    weak = (
+        ~(np.einsum("nii->n", covariance) < area.size**2)
+        & np.isfinite(fit.cost)
+        & ~on_sensor.any(axis=1)
+    )
     if weak.any():
         covariance[weak] = _along_valleys(
             problem,
@@ -55,7 +61,7 @@ def covariances(problem: Problem, members: Array, fit: Fit, area: Footprint) -> 
             covariance[weak],
         )
     covariance[np.einsum("nii->n", covariance) > (FARTHEST * area.size) ** 2] = np.nan
-    return covariance
+    return covariance, on_sensor
 
 
 def _along_valleys(
@@ -117,11 +123,11 @@ def _across_covariance(fit: Fit, across: Array) -> Array:
 def _without_singular_values(
     problem: Problem, members: Array, fit: Fit, area: Footprint
 ) -> tuple[Array, Array]:
-    """The information without values whose slope is singular here, and which hypotheses had any.
+    """The information without values whose slope is singular here, and which types had any.
 
     On a sensor, any direction from it fits, with a slope that claims endless information.
     """
-    on_sensor = np.zeros(len(members), dtype=bool)
+    on_sensor = np.zeros((len(members), len(problem.free)), dtype=bool)
     xx, xy, yy = (fit.information[:, i, j] for i, j in ((0, 0), (0, 1), (1, 1)))
     suspect = (xx + yy) ** 2 > _LOPSIDED * (xx * yy - xy * xy)
     east, north = (problem.coordinates[:, i][members] - fit.coordinates[:, i, None] for i in (0, 1))
@@ -138,7 +144,7 @@ def _without_singular_values(
     )
     singular = (here > 0.1 / _ON_SENSOR * nearby).transpose(1, 2, 0) & (members >= 0)[..., None]
     singular &= ~np.isnan(problem.values[members])
-    information, on_sensor[suspect] = fit.information.copy(), singular.any(axis=(1, 2))
+    information, on_sensor[suspect] = fit.information.copy(), singular.any(axis=1)
     scales = np.ascontiguousarray(np.where(singular, 1e-60, 1.0))
     information[suspect] = evaluate(problem, members, points, scales).information
     return information, on_sensor

@@ -12,6 +12,7 @@ from geoloc_core.base.arrays import Array, wrapped
 from geoloc_core.interfaces.problem import Problem, Readings
 from geoloc_core.interfaces.sites import Sites
 from geoloc_core.numerics.jit import kernel, subkernel
+from geoloc_core.numerics.linked_differences import linked_products
 
 _UNSCALED = np.empty((0, 0, 0))
 _wrapped = kernel(wrapped)
@@ -83,6 +84,18 @@ def evaluate(
     )
     scales = _UNSCALED if scales is None else scales
     _accumulate(problem.readings, np.array(problem.free), members, predicted, slopes, scales, fit)
+    for column, graph in problem.linked_networks.items():
+        misfit = problem.measurements[column].residual(
+            problem.values[members, column], predicted[column]
+        )
+        lines = np.stack([misfit, *slopes[column]], axis=-1)
+        weights = problem.sigmas[members, column] ** -2 * (
+            scales[..., column] if len(scales) else 1
+        )
+        products = linked_products(graph, members, lines, weights)
+        fit.cost[:] += np.where(np.isfinite(products).all(axis=(1, 2)), products[:, 0, 0], np.inf)
+        fit.pull[:] += products[:, 0, 1:]
+        fit.information[:] += products[:, 1:, 1:]
     return fit
 
 
@@ -130,6 +143,21 @@ def _emitters(problem: Problem, coordinates: Array) -> Array:
     return np.asfortranarray(problem.frame.cartesian(coordinates))[:, None]
 
 
+@subkernel
+def _circular_mean(
+    readings: Readings, members: Array, predicted: Array, hypothesis: int, kind: int
+) -> float:
+    """Residuals are wrapped around this, since an offset can put them on both sides of the cut."""
+    turn, sine, cosine = 2 * np.pi / readings.periods[kind], 0.0, 0.0
+    for slot in range(members.shape[1]):
+        row = members[hypothesis, slot]
+        if row >= 0 and readings.weights[row, kind] > 0:
+            angle = turn * (readings.values[row, kind] - predicted[kind, hypothesis, slot])
+            sine += readings.weights[row, kind] * np.sin(angle)
+            cosine += readings.weights[row, kind] * np.cos(angle)
+    return np.arctan2(sine, cosine) / turn
+
+
 @kernel
 def _accumulate(
     readings: Readings,
@@ -156,6 +184,9 @@ def _accumulate(
         rr = rx = ry = rz = xx = xy = xz = yy = yz = zz = 0.0
         for kind in range(len(free)):
             count = term_count = 0
+            centre = 0.0
+            if free[kind] and periods[kind] > 0:
+                centre = _circular_mean(readings, members, predicted, hypothesis, kind)
             for slot in range(slots):
                 row = members[hypothesis, slot]
                 if row < 0 or weights[row, kind] == 0:
@@ -175,7 +206,7 @@ def _accumulate(
                 weight = weights[row, kind]
                 if len(scales):
                     weight *= scales[hypothesis, slot, kind]
-                difference = values[row, kind] - predicted[kind, hypothesis, slot]
+                difference = values[row, kind] - predicted[kind, hypothesis, slot] - centre
                 lines[count, 0], lines[count, 1] = weight, wrap(difference, periods[kind])
                 for axis in range(3):
                     lines[count, 2 + axis] = slopes[kind, axis, hypothesis, slot]
@@ -191,7 +222,7 @@ def _accumulate(
                 for part in range(1, 5):
                     sums[term, part] *= inverse
             if free[kind]:
-                offsets[hypothesis, kind] = sums[0, 1] if term_count else np.nan
+                offsets[hypothesis, kind] = centre + sums[0, 1] if term_count else np.nan
             for line in range(count):
                 weight, term = lines[line, 0], term_of[line]
                 r, x, y, z = lines[line, 1], lines[line, 2], lines[line, 3], lines[line, 4]

@@ -40,7 +40,7 @@ def make_fixes(problem: Problem, members: Array, found: Minima | Array | None = 
     used, freedom = redundancy(problem, members)
     poor = minima.best.cost > cost_limit(freedom)
     misfit = fit.cost / np.maximum(freedom, 1)
-    covariance = covariances(problem, members, fit, area)
+    covariance, on_sensor = covariances(problem, members, fit, area)
 
     fixes = Fixes.failed(problem, members.max(axis=1), "")
     status, reason = fixes.status, fixes.reason
@@ -51,6 +51,10 @@ def make_fixes(problem: Problem, members: Array, found: Minima | Array | None = 
     fixes.covariance[:] = in_metres(problem, covariance, fit.coordinates)
     fixes.residual[:] = np.sqrt(misfit)
     grade(fixes, ambiguous=ambiguous, poor=poor)
+    on_observer = on_sensor @ (problem.readings.periods > 0)
+    distrust(
+        fixes, on_observer, "it lies on a sensor, where any bearing from that sensor would fit"
+    )
     walled = (fit.coordinates == problem.bounds[0]) | (fit.coordinates == problem.bounds[1])
     reason[poor & walled.any(axis=1)] = "the measurements point outside the region"
     for failure, why in (
@@ -96,6 +100,14 @@ def distrust(fixes: Fixes, which: Array, reason: str) -> None:
     for index in np.flatnonzero(which & (fixes.status == "ok")):
         fixes.status[index] = "poor_fit"
         fixes.reason[index] = ", and ".join(filter(None, [fixes.reason[index], reason]))
+
+
+def note_left_out(fixes: Fixes, dropped: Array, freedom: Array) -> None:
+    """Say how many rows each fix lost. Two degrees of freedom must remain to confirm the loss."""
+    for index in np.flatnonzero((dropped > 0) & (fixes.status != "failed")):
+        loss = f"left out {dropped[index]} wild row{'s' if dropped[index] > 1 else ''}"
+        fixes.reason[index] = "; ".join(filter(None, [fixes.reason[index], loss]))
+    distrust(fixes, (dropped > 0) & (freedom < 2), "too few remain to confirm that")
 
 
 def _upper_first(minima: Minima, ambiguous: Array) -> tuple[Fit, Array]:

@@ -43,20 +43,29 @@ def simulate(
     draws = [simulator.draw(seed, 0)]
     limits.enforce(runs * len(draws[0].source), limits.SIMULATED_ROWS, "rows", "Lower --runs.")
     draws += [simulator.draw(seed, run) for run in range(1, runs)]
-    stations = simulator.scenario.sensors
-    homes = [[*s.platform.positions(np.zeros(1))[0], 0.0][: simulator.axes] for s in stations]
+    chosen = simulator.scenario
+    # Sensors that are placed or flawed anew in each run are other sensors, with other names.
+    anew = runs > 1 and bool(chosen.scatter_sensors or chosen.faults.survey or chosen.faults.bias)
+    names = [
+        [f"{s.name}.{run + 1}" if anew else s.name for s in chosen.sensors] for run in range(runs)
+    ]
+    sensors = [
+        pd.DataFrame({"sensor": own, **_places(simulator, draw.homes[:, : simulator.axes])})
+        for own, draw in zip(names, draws if anew else draws[:1], strict=False)
+    ]
     return Simulation(
         pd.concat(
-            [_measurements(simulator, d, run) for run, d in enumerate(draws)], ignore_index=True
+            [_measurements(simulator, d, run, names[run]) for run, d in enumerate(draws)],
+            ignore_index=True,
         ),
-        pd.DataFrame({"sensor": [s.name for s in stations], **_places(simulator, np.array(homes))}),
+        pd.concat(sensors, ignore_index=True),
         pd.concat([_truth(simulator, d, run) for run, d in enumerate(draws)], ignore_index=True),
     )
 
 
-def _measurements(simulator: Simulator, draw: Draw, run: int) -> pd.DataFrame:
+def _measurements(simulator: Simulator, draw: Draw, run: int, sensors: list[str]) -> pd.DataFrame:
     scenario, given = simulator.scenario, draw.arguments
-    names = np.array([*(station.name for station in scenario.sensors), ""], dtype=object)
+    names = np.array([*sensors, ""], dtype=object)
     columns: dict[str, Any] = {"window": np.full(len(draw.source), run + 1)}
     if scenario.labelled:
         columns["event"] = _event_names(run, draw.source)

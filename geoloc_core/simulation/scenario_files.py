@@ -11,6 +11,7 @@ from typing import Any
 import attrs
 import cattrs
 
+from geoloc_core.base import limits
 from geoloc_core.base.errors import InputError, suggest
 from geoloc_core.interfaces.scenario import SCENARIO_VERSION, Scenario, Station
 from geoloc_core.io.tabular.sources import FilePath, read_toml
@@ -83,6 +84,11 @@ def _structure(data: dict[str, Any], origin: str) -> Scenario:
     if isinstance(data.get("sweep"), dict):
         data["sweep"] = _dotted(data["sweep"])
     shared = {"measures": data.pop("measures", [])}
+    if data.get("scatter_sensors") is True:
+        shared["position"] = [0, 0]
+        if type(data.get("sensors")) is int:
+            limits.enforce(data["sensors"], limits.SENSORS, "sensors", "Ask for fewer.")
+            data["sensors"] = [{}] * data["sensors"]
     if isinstance(data.get("sensors"), list | tuple):
         data["sensors"] = [
             {"name": f"S{index + 1}", **shared, **entry} if isinstance(entry, dict) else entry

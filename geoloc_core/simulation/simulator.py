@@ -15,6 +15,7 @@ from geoloc_core.interfaces.problem import Problem
 from geoloc_core.interfaces.scenario import Scenario
 from geoloc_core.models.platforms import velocities
 from geoloc_core.models.problem_builder import build_problem
+from geoloc_core.simulation.faults import real_sites, value_errors
 
 
 @frozen(kw_only=True)
@@ -27,6 +28,8 @@ class Draw:
 
     positions: Array
     times: Array
+    homes: Array
+    """Where each sensor is said to be at time zero."""
     source: Array
     """Each row's emitter, or -1 for clutter."""
 
@@ -52,6 +55,9 @@ class Simulator:
         if not shapes <= {(1, 2), (1, 3)}:
             raise InputError(f"Scenario {scenario.name}: a position has two or three numbers.")
         self.axes = max(shape[1] for shape in shapes)
+        self._homes = np.vstack(
+            [in_three_dimensions(s.platform.positions(np.zeros(1))) for s in stations]
+        )
         emitters = scenario.emitters
         solid = len(scenario.region) == 6 or any(len(place) == 3 for place in emitters.positions)
         self.dims = 3 if solid and emitters.height is None else 2
@@ -62,7 +68,10 @@ class Simulator:
 
     def draw(self, seed: int, run: int) -> Draw:
         scenario, rng = self.scenario, np.random.default_rng([seed, run])
-        count = scenario.emitters.count
+        # A stream of its own, so that a sweep over faults keeps the same events and noise.
+        world = np.random.default_rng([seed, run, 1])
+        count, sensors = scenario.emitters.count, len(scenario.sensors)
+        shifts = self._scatter(world)
         listening = np.flatnonzero(self.measures.any(axis=1))
         places, times, offsets = self._sources(rng, count)
         for index, place in enumerate(scenario.emitters.positions[:count]):
@@ -82,7 +91,7 @@ class Simulator:
         origin, sample, sensor = origin[shuffled], sample[shuffled], sensor[shuffled]
         emitted = np.append(times, ghosts[1])[origin] + sample * scenario.interval
 
-        arguments = self._geometry(sensor, emitted, sample)
+        arguments = self._geometry(sensor, emitted, sample, shifts)
         if scenario.labelled:
             arguments["event"] = origin
         blank = {
@@ -93,10 +102,12 @@ class Simulator:
         emitter = stage.frame.cartesian(
             stage.frame.coordinates(np.vstack([places, ghosts[0]])[origin])
         )
-        values = {}
+        values, sites = {}, real_sites(scenario.faults, stage, sensors, world)
         for kind in self.kinds:
-            value = kind.predict(emitter, stage.sites) / kind.scale + blank[kind.name]
-            value += scenario.sigma[kind.name] * self._noise(rng, kind, origin, sample, sensor)
+            value = kind.predict(emitter, sites) / kind.scale + blank[kind.name]
+            noise = scenario.sigma[kind.name] * scenario.faults.noise
+            value += noise * self._noise(rng, kind, origin, sample, sensor)
+            value += value_errors(scenario.faults, kind, stage, sensors, world)
             if kind.is_arrival_time:
                 value += emitted
             elif kind.offset is not None:
@@ -106,6 +117,7 @@ class Simulator:
             problem=self.pose(values, arguments, seed=int(rng.integers(2**31))),
             arguments={"values": values, **arguments},
             positions=places,
+            homes=self._homes + shifts,
             times=times,
             source=np.where(origin < count, origin, -1),
         )
@@ -129,6 +141,14 @@ class Simulator:
             measurements=self.kinds,
             **arguments,
         )
+
+    def _scatter(self, rng: np.random.Generator) -> Array:
+        """How far each sensor's platform is moved in this run. Its height stays."""
+        shifts = np.zeros(self._homes.shape)
+        if self.scenario.scatter_sensors:
+            places = rng.uniform(*np.reshape(self.scenario.region[:4], (2, 2)), (len(shifts), 2))
+            shifts[:, :2] = places[:, :: -1 if self.scenario.geodetic else 1] - self._homes[:, :2]
+        return shifts
 
     def _sources(
         self, rng: np.random.Generator, count: int
@@ -159,7 +179,9 @@ class Simulator:
             )
         return places, rng.uniform(*emitters.during, count), offsets
 
-    def _geometry(self, sensor: Array, emitted: Array, sample: Array) -> dict[str, Any]:
+    def _geometry(
+        self, sensor: Array, emitted: Array, sample: Array, shifts: Array
+    ) -> dict[str, Any]:
         """Where the platforms are. They are taken to stand still while the signal travels."""
         arguments: dict[str, Any] = {"sensor": sensor}
         if self.scenario.samples > 1:
@@ -173,7 +195,9 @@ class Simulator:
             position, velocity = np.full((2, len(sensor), 3), np.nan)
             for index in np.unique(stations[stations >= 0]):
                 rows, platform = stations == index, self.scenario.sensors[index].platform
-                position[rows] = in_three_dimensions(platform.positions(emitted[rows]))
+                position[rows] = (
+                    in_three_dimensions(platform.positions(emitted[rows])) + shifts[index]
+                )
                 if any(kind.uses_velocity for kind in self.kinds):
                     velocity[rows] = velocities(platform, emitted[rows], self.scenario.geodetic)
                     arguments[prefix + "velocity"] = velocity[:, : self.axes]
@@ -192,5 +216,11 @@ class Simulator:
         own = rng.standard_normal(len(origin))
         if not kind.differential:
             return own
-        shared = number_rows(origin, sample, self.references[sensor])
-        return (own - rng.standard_normal(len(origin))[shared]) / np.sqrt(2)
+        references = self.references[sensor]
+        theirs = rng.standard_normal(len(origin))[number_rows(origin, sample, references)]
+        # A reference that reports differences itself has the same noise in both roles.
+        looks = number_rows(np.tile(origin, 2), np.tile(sample, 2), np.append(sensor, references))
+        by_look = np.full(len(looks), np.nan)
+        by_look[looks[: len(own)]] = np.where(references >= 0, own, np.nan)
+        same = by_look[looks[len(own) :]]
+        return (own - np.where(np.isnan(same), theirs, same)) / np.sqrt(2)

@@ -38,11 +38,15 @@ class Scalars:
         keys = problem.values[rows, kinds], kinds, moving, np.nan_to_num(problem.time[rows])
         order = np.lexsort(keys)
         rows, kinds = rows[order], kinds[order]
-        # The filter takes values as independent. For n that share a reference, (n + 1) / 2 times
+        # The filter takes values as independent. For n that share a sensor, (n + 1) / 2 times
         # the variance is the least that never claims too much.
         share = problem.readings.share[rows, kinds]
         groups = (share + 1) * len(problem.free) + kinds
         fellows = np.where(share >= 0, np.bincount(groups)[groups], 1)
+        for column, graph in problem.linked_networks.items():
+            own = (kinds == column) & graph.linked[rows]
+            ends = np.array([graph.sensor[rows[own]], graph.reference[rows[own]]])
+            fellows[own] = np.bincount(ends.ravel())[ends].sum(axis=0) - 1
         return cls(problem, rows, kinds, problem.sigmas[rows, kinds] ** 2 * (fellows + 1) / 2, size)
 
     def __len__(self) -> int:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from geoloc_core import Array, Fixes, Problem
-from geoloc_core.numerics import AMBIGUITY, cost_limit, grade, in_metres
+from geoloc_core.numerics import AMBIGUITY, cost_limit, distrust, grade, in_metres
 from geoloc_gmm_tdoa_fdoa.mixtures import Mixture, modes
 from geoloc_gmm_tdoa_fdoa.probing import Scalars
 from geoloc_gmm_tdoa_fdoa.state import State
@@ -42,6 +42,10 @@ def report(state: State, scalars: Scalars, sigmas: Array) -> Fixes:
         fixes.alternative[0] = problem.frame.positions(inside[1])
     poor = state.misfit > cost_limit(np.array(freedom)) or rejected > _MOST_OUTLIERS * accepted
     grade(fixes, ambiguous=np.array([ambiguous]), poor=np.array([poor]))
+    if _covers_a_bearing_sensor(scalars, ~np.isnan(sigmas), found):
+        distrust(
+            fixes, np.array([True]), "its ellipse holds a sensor, whose bearing then says nothing"
+        )
     fixes.extras["probability"] = np.exp(found.log_weights[:1])
     if found.means.shape[1] > 2:
         velocity = found.means[:1, 2:] * problem.frame.stretch(inside[:1])[:, :2]
@@ -52,6 +56,16 @@ def report(state: State, scalars: Scalars, sigmas: Array) -> Fixes:
     fixes.row_residuals[scalars.rows, scalars.kinds] = _residuals(scalars, found.means[0], state)
     fixes.row_residuals[fixes.assignment < 0] = np.nan
     return fixes
+
+
+def _covers_a_bearing_sensor(scalars: Scalars, used: Array, found: Mixture) -> bool:
+    problem = scalars.problem
+    rows = scalars.rows[used & (problem.readings.periods[scalars.kinds] > 0)]
+    if not len(rows) or found.means.shape[1] > 2:  # A moving emitter was elsewhere at the time.
+        return False
+    apart = problem.coordinates[rows, :2] - found.means[0]
+    squares = (apart @ np.linalg.inv(found.covariances[0]) * apart).sum(axis=1)
+    return bool(squares.min() < cost_limit(np.array(2), 0.05))
 
 
 def _confined(track: Mixture, problem: Problem) -> Mixture:

@@ -4,7 +4,7 @@ import numpy as np
 from attrs import frozen
 
 from geoloc_core import Abilities, Array, Estimator, Fixes, Problem, option
-from geoloc_core.numerics import distrust, make_fixes, redundancy, search
+from geoloc_core.numerics import make_fixes, note_left_out, redundancy, search
 from geoloc_ml.outliers import reject_outliers
 
 
@@ -30,11 +30,5 @@ class MaximumLikelihood(Estimator):
         minima = search(problem, members)
         kept = reject_outliers(problem, members, minima) if self.robust else members
         fixes = make_fixes(problem, kept, minima)
-        dropped = (kept != members).sum(axis=1)
-        for event in np.flatnonzero((dropped > 0) & (fixes.status == "ok")):
-            fixes.reason[event] = (
-                f"left out {dropped[event]} wild row{'s' * int(dropped[event] > 1)}"
-            )
-        unconfirmed = (dropped > 0) & (redundancy(problem, kept)[1] < 2)
-        distrust(fixes, unconfirmed, "too few remain to confirm that")
+        note_left_out(fixes, (kept != members).sum(axis=1), redundancy(problem, kept)[1])
         return fixes

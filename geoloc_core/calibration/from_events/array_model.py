@@ -1,0 +1,75 @@
+"""What was learned about an array, and how it corrects a problem."""
+
+import numpy as np
+from attrs import evolve, frozen
+
+from geoloc_core.base.arrays import Array
+from geoloc_core.calibration.from_events.noise import Noise
+from geoloc_core.calibration.from_events.terms import Terms
+from geoloc_core.interfaces.problem import Problem
+
+
+@frozen(kw_only=True, eq=False)
+class TypeNoise:
+    """What is left of one type's errors once the shared terms are taken out."""
+
+    mixture: Noise
+    unit: float
+    """The median of the sigmas that the mixture's scale multiplies."""
+    inflation: float
+    """What widens a 95% ellipse enough for the noise being only an estimate."""
+    unresolved: Array
+    """The variance of the shared terms that shows in each station's residuals; then in others'."""
+    variation: float
+    """The variance that changing conditions add, until each epoch's are estimated."""
+
+
+@frozen(kw_only=True, eq=False)
+class ArrayModel:
+    terms: Terms
+    mean: Array
+    covariance: Array
+    probabilities: dict[str, float]
+    """That each group of terms is needed."""
+    variation: Array
+    """The variances, from epoch to epoch, of the log of the speed and of the wind's two parts."""
+    noise: dict[str, TypeNoise]
+    has_structure: bool
+    """Whether the evidence for any shared term, or for variation, is decisive."""
+    freedom: float
+
+    @property
+    def needs_refit(self) -> bool:
+        """Whether least squares, with one sigma a value, falls short of this model."""
+        return bool(self.variation.any()) or any(n.mixture.has_tails for n in self.noise.values())
+
+    def corrected(self, problem: Problem, keep_stated: bool = False) -> Problem:
+        """Without the shared errors, and with the direct noise as its sigmas.
+
+        `keep_stated` is for a run that the model was not learned from, whose own sigmas count.
+        """
+        stations, sigmas = self.terms.stations.of_rows(problem), problem.sigmas.copy()
+        for column, kind in enumerate(problem.measurements):
+            noise = self.noise.get(kind.name)
+            if noise is None or (keep_stated and kind.name not in problem.unstated):
+                continue
+            base = sigmas[:, column] * (noise.unit if keep_stated else 1)
+            direct = noise.inflation * noise.mixture.direct(base, stations[0])
+            sigmas[:, column] = np.sqrt(direct**2 + noise.unresolved[stations[0]])
+        return evolve(
+            self.terms.corrected(problem, self.mean, stations),
+            sigmas=sigmas,
+            unstated=tuple(name for name in problem.unstated if name not in self.noise),
+            position_sigmas=None,
+        )
+
+    def loosened(self, corrected: Problem) -> Problem:
+        """For an estimator, which takes noise as Gaussian: sigmas that cover the tails too."""
+        if not self.needs_refit:
+            return corrected
+        sigmas = corrected.sigmas.copy()
+        for column, kind in enumerate(corrected.measurements):
+            if noise := self.noise.get(kind.name):
+                overall = noise.mixture.overall(sigmas[:, column])
+                sigmas[:, column] = np.sqrt(overall**2 + noise.variation)
+        return evolve(corrected, sigmas=sigmas)

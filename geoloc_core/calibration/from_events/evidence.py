@@ -1,0 +1,140 @@
+"""Which groups of shared terms the data call for, and how large they are.
+
+A group's terms have a Gaussian prior of one width, which may be zero. Let M and q be its
+information and gradient once the other groups are integrated out, and M have the eigenvalues λ.
+The log Bayes factor of a width w against none is then
+
+    Σ (q² w² / (1 + λ w²) − log(1 + λ w²)) / 2
+
+Several explanations often fit equally: a late clock, or a sensor further off. So the result is an
+average over the widths, by Gibbs sampling. What the events cannot settle stays in the covariance.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from geoloc_core.base.arrays import Array
+
+DECISIVE = 5.0
+"""A log Bayes factor of 150 to 1, which Kass and Raftery call very strong."""
+_GRID = 30
+# The sweeps are fewer for many terms, whose widths are better known and slower to sample.
+_MOST_SWEEPS, _LEAST_SWEEPS, _SWEEP_BUDGET = 48, 6, 2400
+
+
+class WidthPrior(NamedTuple):
+    variances: Array
+    """The values that a group's prior variance can take. The first is zero."""
+    log_weights: Array
+
+    @classmethod
+    def between(
+        cls, least: float, typical: float, most: float, log_odds: float = 0.0
+    ) -> "WidthPrior":
+        """Even in the log of the width up to `typical`, and then with a Cauchy tail."""
+        widths = np.geomspace(min(least, most / 2), most, _GRID)
+        weights = np.minimum(1, typical / widths)
+        log_weights = np.append(0, np.log(weights / weights.sum()) + log_odds)
+        return cls(np.append(0, widths**2), log_weights)
+
+
+class Averaged(NamedTuple):
+    mean: Array
+    covariance: Array
+    variances: dict[str, float]
+    """Each group's mean prior variance."""
+    probabilities: dict[str, float]
+    """That each group is needed at all."""
+
+
+class Evidence:
+    """For the log-likelihood gᵀθ − θᵀHθ / 2."""
+
+    def __init__(self, information: Array, gradient: Array, slices: dict[str, slice]) -> None:
+        self.information, self.gradient, self.slices = information, gradient, slices
+
+    def log_posterior(self, name: str, prior: WidthPrior, variances: dict[str, float]) -> Array:
+        """Of each of one group's widths, up to a constant, given the other groups' `variances`."""
+        own = self.slices[name]
+        information, gradient = self.information[own, own], self.gradient[own]
+        active, widths, factor = self._factorise(variances | {name: 0.0})
+        if len(active):
+            coupling = self.information[active, own] * widths[:, None]
+            solved = cho_solve(factor, coupling, check_finite=False)
+            information = information - coupling.T @ solved
+            gradient = gradient - solved.T @ (widths * self.gradient[active])
+        eigenvalues, axes = np.linalg.eigh(information)
+        return prior.log_weights + log_bayes_factors(eigenvalues, gradient @ axes, prior.variances)
+
+    def likeliest(self, priors: dict[str, WidthPrior], start: dict[str, float]) -> dict[str, float]:
+        """One sweep toward the likeliest variances. A group that is probably idle gets none."""
+        variances = dict(start)
+        for name, prior in priors.items():
+            scores = self.log_posterior(name, prior, variances)
+            needed = np.logaddexp.reduce(scores[1:]) > scores[0]
+            variances[name] = prior.variances[1 + scores[1:].argmax()] if needed else 0.0
+        return variances
+
+    def posterior(self, variances: dict[str, float]) -> tuple[Array, Array]:
+        """The terms' mean and covariance, given each group's prior variance."""
+        active, widths, factor = self._factorise(variances)
+        covariance = np.zeros(self.information.shape)
+        if len(active):
+            scaled = cho_solve(factor, np.diag(widths), check_finite=False)
+            covariance[np.ix_(active, active)] = widths[:, None] * scaled
+        return covariance @ self.gradient, covariance
+
+    def log_bayes_factor(self, variances: dict[str, float]) -> float:
+        """Of these variances against no shared terms at all."""
+        active, widths, factor = self._factorise(variances)
+        if not len(active):
+            return 0.0
+        pulled = widths * self.gradient[active]
+        return float(pulled @ cho_solve(factor, pulled) / 2 - np.log(np.diag(factor[0])).sum())
+
+    def averaged(self, priors: dict[str, WidthPrior], start: dict[str, float]) -> Averaged:
+        rng, variances = np.random.default_rng(0), dict(start)
+        sweeps = int(np.clip(_SWEEP_BUDGET // len(self.gradient), _LEAST_SWEEPS, _MOST_SWEEPS))
+        means, total = [], np.zeros(self.information.shape)
+        summaries = {name: np.zeros(2) for name in priors}
+        for _ in range(sweeps):
+            for name, prior in priors.items():
+                scores = self.log_posterior(name, prior, variances)
+                chances = np.exp(scores - np.logaddexp.reduce(scores))
+                summaries[name] += np.array([chances @ prior.variances, 1 - chances[0]]) / sweeps
+                # Gumbel noise turns the greatest score into a draw.
+                variances[name] = prior.variances[np.argmax(scores + rng.gumbel(size=len(scores)))]
+            mean, covariance = self.posterior(variances)
+            means.append(mean)
+            total += covariance
+        spread = means - np.mean(means, axis=0)
+        return Averaged(
+            np.mean(means, axis=0),
+            (total + spread.T @ spread) / sweeps,
+            *({name: float(s[part]) for name, s in summaries.items()} for part in (0, 1)),
+        )
+
+    def _factorise(self, variances: dict[str, float]) -> tuple[Array, Array, tuple[Array, bool]]:
+        """The terms that have a prior, its widths, and the factor of I + widths·H·widths."""
+        widths = np.zeros(len(self.gradient))
+        for name, variance in variances.items():
+            widths[self.slices[name]] = variance**0.5
+        active = np.flatnonzero(widths)
+        widths = widths[active]
+        scaled = self.information[active][:, active] * widths * widths[:, None]
+        # The Schur complement's rounding can leave H a little short of positive.
+        scaled.flat[:: len(active) + 1] += 1 + 1e-9 * np.abs(scaled).max(initial=0)
+        return (
+            active,
+            widths,
+            cho_factor(scaled, check_finite=False) if len(active) else (scaled, False),
+        )
+
+
+def log_bayes_factors(eigenvalues: Array, gradient: Array, variances: Array) -> Array:
+    """The formula above, for each of the `variances`."""
+    eigenvalues, variances = np.maximum(eigenvalues.ravel(), 0), variances[:, None]
+    shrunk = gradient.ravel() ** 2 * variances / (1 + eigenvalues * variances)
+    return (shrunk - np.log1p(eigenvalues * variances)).sum(axis=1) / 2

@@ -1,0 +1,151 @@
+"""What was learned, in plain words."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from geoloc_core.base.arrays import Array
+from geoloc_core.calibration.from_events.array_model import ArrayModel
+from geoloc_core.calibration.from_events.association import typical_sigmas
+from geoloc_core.calibration.from_events.misfit import TOO_LARGE, TOO_SMALL
+from geoloc_core.interfaces.measurement import Measurement
+from geoloc_core.interfaces.problem import Problem
+
+# A group is named if it is this probable, and a station if it is this many sigmas from the others.
+_PROBABLE, _SIGMAS = 0.95, 3.0
+_MOST_NAMED = 3
+_PREFIXES = ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns"))
+
+
+def findings(stated: Problem, model: ArrayModel, names: Any = None) -> list[str]:
+    """`names` are the sensors', by number."""
+
+    def name(station: int) -> str:
+        sensor = model.terms.stations.sensor[station]
+        if sensor < 0:
+            place = stated.frame.positions(
+                stated.frame.from_cartesian(model.terms.stations.homes[station])
+            )
+            return f"the sensor at {place[0]:.7g}, {place[1]:.7g}"
+        return f"sensor {sensor}" if names is None else str(names[sensor])
+
+    shared = [*_conditions(stated, model), *_positions(stated, model, name)]
+    noises, generous = [], []
+    for kind, given in zip(stated.measurements, typical_sigmas(stated), strict=True):
+        if kind.name not in model.noise:
+            continue
+        shared += _biases(kind, model, name)
+        label = "noise" if len(model.noise) == 1 else f"{kind.name} noise"
+        noise, unstated = model.noise[kind.name], kind.name in stated.unstated
+        direct = quantity(noise.mixture.scale * noise.unit, kind)
+        if unstated:
+            noises.append(f"{label} {direct}")
+        elif noise.mixture.scale > TOO_SMALL:
+            noises.append(f"{label} {direct}, not {quantity(given, kind)}")
+        elif noise.mixture.overall(np.array(noise.mixture.scale * noise.unit)) < TOO_LARGE * given:
+            generous.append(
+                f"The {kind.name} residuals are smaller than the stated {quantity(given, kind)}: "
+                f"{direct} or less. The ellipses still allow for the stated sigma."
+            )
+        noises += _tails(kind, model, name)
+    if model.has_structure and not shared:
+        shared = ["the sensors have steady errors, of a kind that these events cannot tell"]
+    learned = [*shared, *noises]
+    return [f"Learned from the events: {'; '.join(learned)}."] * bool(learned) + generous
+
+
+def quantity(value: float, kind: Measurement) -> str:
+    """Two digits of a value in SI units and radians, in the unit that people use for its type."""
+    value, unit = abs(value) / kind.scale, f" {kind.unit}"
+    if kind.unit == "seconds":
+        step, unit = next((p for p in _PREFIXES if value >= p[0]), _PREFIXES[-1])
+        value, unit = value / step, f" {unit}"
+    return _digits(value) + {" degrees": "°", " hertz": " Hz", " metres": " m"}.get(unit, unit)
+
+
+def relative(model: ArrayModel, group: str) -> tuple[Array, Array]:
+    """A group's values by station, less the typical station's; and their standard errors."""
+    own, count = model.terms.slices[group], len(model.terms.stations)
+    values = model.terms.by_station(model.mean, group)[:-1]
+    if group == "position":
+        variances = np.diag(model.covariance)[own].reshape(count, -1)
+        return values, np.sqrt(variances) * model.terms.survey[:, None]
+    centring = np.eye(count) - 1 / count
+    variances = np.diag(centring @ model.covariance[own, own] @ centring).clip(0)
+    return values - np.median(values), np.sqrt(variances)[:, None]
+
+
+def _digits(value: float) -> str:
+    return f"{float(f'{value:.2g}'):,.12g}"
+
+
+def _is_needed(model: ArrayModel, group: str) -> bool:
+    return model.has_structure and model.probabilities.get(group, 0) > _PROBABLE
+
+
+def _outstanding(model: ArrayModel, group: str) -> list[tuple[int, Array]]:
+    values, errors = relative(model, group)
+    sizes = np.linalg.norm(values, axis=1)
+    clear = np.flatnonzero(sizes > _SIGMAS * np.linalg.norm(errors, axis=1))
+    return [(int(s), values[s]) for s in clear[np.argsort(-sizes[clear])][:_MOST_NAMED]]
+
+
+def _conditions(stated: Problem, model: ArrayModel) -> Iterator[str]:
+    if "speed" not in model.terms.sizes:
+        return
+    speed, (factor, east, north) = float(np.nanmedian(stated.sites["speed"])), model.mean[:3]
+    if _is_needed(model, "wind"):
+        more = "a further " if "wind" in stated.sites else ""
+        yield f"{more}wind {_digits(np.hypot(east, north))} m/s from {np.degrees(np.arctan2(-east, -north)) % 360:.0f}°"
+    if _is_needed(model, "speed"):
+        digits = int(np.clip(2 - np.log10(abs(factor) + 1e-12), 4, 9))
+        yield f"speed {speed * np.exp(factor):.{digits}g} m/s, not {speed:.{digits}g}"
+    for what, variance in (("speed", speed**2 * model.variation[0]), ("wind", model.variation[1])):
+        if variance:
+            yield f"the {what} changes during the run, by about {_digits(np.sqrt(variance))} m/s"
+
+
+def _positions(stated: Problem, model: ArrayModel, name: Callable[[int], str]) -> Iterator[str]:
+    if _is_needed(model, "position") and model.terms.survey.any():
+        values, errors = (part[model.terms.survey > 0] for part in relative(model, "position"))
+        typical = np.sqrt(np.mean(values**2 + errors**2))
+        worst = [
+            f"{name(s)} by {_digits(np.linalg.norm(v))} m"
+            for s, v in _outstanding(model, "position")
+        ]
+        yield f"the sensors' positions are off by about {_digits(typical)} m" + (
+            f" ({', '.join(worst)})" if worst else ""
+        )
+
+
+def _biases(kind: Measurement, model: ArrayModel, name: Callable[[int], str]) -> Iterator[str]:
+    def off(value: float) -> str:
+        words = ("early", "late") if kind.unit == "seconds" else ("low", "high")
+        return f"{quantity(value, kind)} {words[int(value > 0)]}"
+
+    if _is_needed(model, common := f"common:{kind.name}"):
+        yield f"every {kind.name} is {off(model.mean[model.terms.slices[common]][0])}"
+    if _is_needed(model, bias := f"bias:{kind.name}"):
+        which = "" if kind.unit == "seconds" else f"'s {kind.name}"
+        worst = [f"{name(s)}{which} is {off(value[0])}" for s, value in _outstanding(model, bias)]
+        values, errors = relative(model, bias)
+        typical = quantity(np.sqrt(np.mean(values**2 + errors**2)), kind)
+        yield from worst or [f"the sensors' {kind.name} biases differ by about {typical}"]
+    if _is_needed(model, drift := f"drift:{kind.name}"):
+        for station, value in _outstanding(model, drift):
+            verb = "gains" if value[0] > 0 else "loses"
+            yield f"{name(station)}'s clock {verb} {quantity(2 * value[0], kind)} over the run"
+
+
+def _tails(kind: Measurement, model: ArrayModel, name: Callable[[int], str]) -> Iterator[str]:
+    noise = model.noise[kind.name]
+    mixture, values = noise.mixture, "arrivals" if kind.is_arrival_time else f"{kind.name} values"
+    if (factors := mixture.factors[:-1]).max() > 1.5 * np.median(factors):
+        worst = quantity(factors.max() * mixture.scale * noise.unit, kind)
+        yield f"{name(int(factors.argmax()))} is the noisiest, at {worst}"
+    if mixture.late_share:
+        how = "late" if kind.unit == "seconds" else "too high"
+        yield f"{mixture.late_share:.0%} of {values} are {how}, by {quantity(mixture.late_mean, kind)} on average"
+    if mixture.wide_share:
+        yield f"{mixture.wide_share:.0%} of {values} are {_digits(mixture.wide_ratio)} times noisier"

@@ -1,0 +1,241 @@
+"""Fitting all events, the shared terms and the noise together.
+
+Each round linearises the model, weighs every value by the noise mixture, takes a Gauss-Newton step
+in the shared terms with the events eliminated, and then updates the noise and the priors' widths.
+The noise begins wide and Gaussian, so that no row is called an outlier for the model's own error.
+"""
+
+import numpy as np
+from attrs import evolve
+from scipy.special import chdtri, fdtri
+
+from geoloc_core.base.arrays import Array, group_by, length
+from geoloc_core.calibration.from_events.array_model import ArrayModel, TypeNoise
+from geoloc_core.calibration.from_events.evidence import DECISIVE, Evidence
+from geoloc_core.calibration.from_events.linear_model import Events, LinearModel, linear_model
+from geoloc_core.calibration.from_events.noise import (
+    Noise,
+    components_of,
+    posterior_of,
+    working_values,
+)
+from geoloc_core.calibration.from_events.normal_equations import NormalEquations
+from geoloc_core.calibration.from_events.priors import variation, width_priors
+from geoloc_core.calibration.from_events.sampling import Sample, epochs_of
+from geoloc_core.calibration.from_events.scales import Scales
+from geoloc_core.calibration.from_events.tails import with_best_tails
+from geoloc_core.calibration.from_events.terms import Terms, in_conditions
+from geoloc_core.interfaces.problem import Problem
+
+MAD_TO_SIGMA = 1.4826
+STRUCTURE = DECISIVE + 1
+"""The log Bayes factor that shared terms need, with one more for their widths being fitted."""
+# Residuals under a tenth of a stated sigma, or at the level of rounding, are not worth explaining.
+FINEST_STATED, _FINEST_SPAN = 0.1, 1e-7
+_ROUNDS = 14
+# A round that changes the noise by less than this share, and the terms by a sigma, is the last.
+_SETTLED = 0.015
+_LEAST_VALUES = 5
+
+
+class Learner:
+    def __init__(
+        self, sample: Sample, events: Events, scales: Scales, outlier_widths: Array
+    ) -> None:
+        self.problem, self.event, self.points = (
+            sample.problem.take(events.rows),
+            events.event,
+            events.points.copy(),
+        )
+        self.terms = Terms.of(self.problem, scales.size)
+        self.stations = self.terms.stations.of_rows(self.problem)
+        self.vector, self.variances, self.variation = np.zeros(len(self.terms)), {}, np.zeros(3)
+        self.linear = self._linearised(self.problem)
+        firsts = events.rows[np.searchsorted(events.event, np.arange(len(events.points)))]
+        self.epochs = epochs_of(sample.problem, sample.windows, firsts, self.linear.freedom)
+        self.local = np.zeros((self.epochs.max() + 1, 3))
+        self.freedom = float(np.maximum(self.linear.freedom, 0).sum())
+
+        unstated = [kind.name in self.problem.unstated for kind in self.problem.measurements]
+        self._finest = np.where(unstated, _FINEST_SPAN * scales.spans(self.problem), FINEST_STATED)
+        self._outlier_widths, self._fitted_terms = outlier_widths, 0.0
+        self._unresolved = np.zeros(len(unstated))
+
+    def learn(self) -> ArrayModel:
+        """Raises `LinAlgError` if the fit diverges."""
+        self.noises = [self._first_noise(column) for column in range(len(self.problem.free))]
+        self._misfits = np.array([noise.scale for noise in self.noises])
+        self._start_far_biases()
+        self._converge()
+        tails = with_best_tails(self.linear, self.noises, self._finest, self._extra(self.linear))
+        if any(noise.has_tails for noise in tails):
+            self.noises = tails
+            self._converge()
+        return self._model()
+
+    def _first_noise(self, column: int) -> Noise:
+        linear = self.linear
+        sizes = np.abs(linear.residual / linear.sigma)[linear.column == column]
+        # Fitted residuals are small, and a minimal set's are zero. Too wide a start does no harm.
+        scale = (
+            2 * np.quantile(sizes, 0.85) * np.sqrt(len(linear.row) / self.freedom)
+            if len(sizes)
+            else 1
+        )
+        return Noise(
+            scale=max(float(scale), self._finest[column]),
+            factors=np.ones(len(self.terms.stations) + 1),
+            outlier_width=float(self._outlier_widths[column]),
+        )
+
+    def _start_far_biases(self) -> None:
+        """A station that is far off, but steadily so, would otherwise pass for all outliers."""
+        linear = self.linear
+        for column, kind in enumerate(self.problem.measurements):
+            own = np.flatnonzero((linear.column == column) & (linear.station >= 0))
+            order, first, sizes = group_by(linear.station[own])
+            usual = self.noises[column].scale * np.median(linear.sigma[own]) if len(own) else 0
+            for start, size in zip(first, sizes, strict=True):
+                values = own[order[start : start + size]]
+                middle = np.median(linear.residual[values])
+                spread = MAD_TO_SIGMA * np.median(np.abs(linear.residual[values] - middle))
+                if size >= _LEAST_VALUES and abs(middle) > 3 * max(spread, usual / 10):
+                    self.vector[self.terms.slices[f"bias:{kind.name}"]][
+                        linear.station[values[0]]
+                    ] = middle
+
+    def _converge(self) -> None:
+        for count in range(_ROUNDS):
+            before = [(n.scale, n.late_mean or 1, n.late_share or 1) for n in self.noises]
+            step = self._round(by_station=count > 1)
+            after = [(n.scale, n.late_mean or 1, n.late_share or 1) for n in self.noises]
+            if count > 1 and step < 1 and np.abs(np.log(np.divide(after, before))).max() < _SETTLED:
+                break
+
+    def _round(self, by_station: bool) -> float:
+        """Returns the squared length of the shared terms' step, in sigmas."""
+        problem = self.terms.corrected(self.problem, self.vector, self.stations)
+        if self.local.any():
+            problem = in_conditions(problem, self.local[self.epochs[self.event]])
+        linear = self.linear = self._linearised(problem)
+        components = components_of(linear, self.noises, self._extra(linear))
+        posterior = posterior_of(linear, components)
+        equations = self.equations = NormalEquations(
+            linear, *working_values(posterior, components), self.epochs
+        )
+        misfit = np.max(self._misfits / [noise.scale for noise in self.noises]) / 2
+        self.priors = width_priors(self.problem, self.terms, equations, misfit)
+        step, local_step = self._shared_step(equations)
+
+        moves = (posterior.mean + equations.event_steps(step, local_step))[:, : problem.dims]
+        self.points = stepped(problem, self.points, moves, self.event, self.terms.size)
+        self.vector, self.local = self.vector + step, self.local + local_step
+        shared = min(self._fitted_terms / self.freedom, 0.8)
+        for column, noise in enumerate(self.noises):
+            if (own := linear.column == column).any():
+                seen = posterior.moments[:, own], linear.sigma[own], linear.station[own]
+                factors = noise.by_station(*seen).factors if by_station else noise.factors
+                self.noises[column] = evolve(
+                    noise.updated(*seen, shared, self._finest[column]), factors=factors
+                )
+        return float(step @ equations.information @ step)
+
+    def _shared_step(self, equations: NormalEquations) -> tuple[Array, Array]:
+        """Choose the priors' widths, and solve for the shared terms and each epoch's conditions."""
+        # The priors are centred on zero, so the gradients are carried back to there.
+        information = equations.information
+        gradient = equations.gradient + information @ self.vector
+        local, fitted = np.zeros(self.local.shape), 0.0
+        if "speed" in self.priors:
+            local_information, local_gradient, coupling = equations.local
+            local_gradient = local_gradient + np.einsum("eij,ej->ei", local_information, self.local)
+            gradient = gradient + np.einsum("eit,ei->t", coupling, self.local)
+            self.variation = variation(
+                local_information, local_gradient, self.priors, self.variation
+            )
+        if self.variation.any():
+            local_gradient = local_gradient + coupling @ self.vector
+            covariances = equations.local_covariances(self.variation)
+            gains = (covariances @ coupling).reshape(-1, len(gradient))
+            information = information - coupling.reshape(gains.shape).T @ gains
+            gradient = gradient - local_gradient.ravel() @ gains
+            fitted = float((covariances * local_information).sum())
+
+        self.evidence = Evidence(information, gradient, self.terms.slices)
+        self.variances = self.evidence.likeliest(self.priors, self.variances)
+        vector, covariance = self.evidence.posterior(self.variances)
+        self._fitted_terms = fitted + float((covariance * information).sum())
+        self._unresolved = self._prior_variances(self.variances)
+        if self.variation.any():
+            local = np.einsum("eij,ej->ei", covariances, local_gradient - coupling @ vector)
+        if not np.isfinite(vector).all():
+            raise np.linalg.LinAlgError("the shared terms diverged")
+        # Speed and wind are far from linear, so neither moves by over a tenth of the speed at once.
+        share = 1.0
+        if "speed" in self.terms.sizes:
+            change = np.abs(vector - self.vector)[:3]
+            change[1:] /= np.nanmin(self.problem.sites["speed"])
+            share = min(0.1 / max(change.max(), 1e-300), 1)
+        return share * (vector - self.vector), share * (local - self.local)
+
+    def _linearised(self, problem: Problem) -> LinearModel:
+        return linear_model(problem, self.terms, self.stations, self.event, self.points)
+
+    def _extra(self, linear: LinearModel) -> Array:
+        """A sensor that is too rare to be a station has its own errors as noise."""
+        rare = self.stations[0, linear.row] < 0
+        return self._unresolved[linear.column] * rare
+
+    def _prior_variances(self, variances: dict[str, float]) -> Array:
+        """For each type, the variance that a station's terms add to a value, before any is known."""
+        own = np.zeros(len(self.terms))
+        for name, variance in variances.items():
+            own[self.terms.slices[name]] = variance * name.startswith(("bias", "drift", "position"))
+        linear, known = self.linear, self.stations[0, self.linear.row] >= 0
+        totals = np.bincount(linear.column, linear.shared_slopes.power(2) @ own, len(self.noises))
+        return totals / np.maximum(np.bincount(linear.column, known, len(self.noises)), 1)
+
+    def _model(self) -> ArrayModel:
+        averaged = self.evidence.averaged(self.priors, self.variances)
+        linear, freedom = self.linear, max(self.freedom - self._fitted_terms, 1)
+        inflation = float(np.sqrt(2 * fdtri(2, freedom, 0.95) / chdtri(2, 0.05)))
+        prior, spare = self._prior_variances(averaged.variances), self.freedom / len(linear.row)
+        changing = self.equations.conditions[1] ** 2 @ self.variation / spare
+        noise = {}
+        for column, kind in enumerate(self.problem.measurements):
+            if not (own := linear.column == column).any():
+                continue
+            mixture, unit = self.noises[column], float(np.median(linear.sigma[own]))
+            # A station's terms act on its residuals as about two unknowns would.
+            counts = np.bincount(
+                self.stations[0, linear.row[own]] + 1, minlength=len(mixture.factors)
+            )
+            precisions = np.append(counts[1:], 0) * spare / (2 * (mixture.scale * unit) ** 2)
+            noise[kind.name] = TypeNoise(
+                mixture=mixture,
+                unit=unit,
+                inflation=inflation,
+                unresolved=prior[column] / (1 + prior[column] * precisions),
+                variation=float(changing[own].sum() / self.equations.weights[own].sum()),
+            )
+        return ArrayModel(
+            terms=self.terms,
+            mean=averaged.mean,
+            covariance=averaged.covariance,
+            probabilities=averaged.probabilities,
+            variation=self.variation,
+            noise=noise,
+            has_structure=bool(self.variation.any())
+            or self.evidence.log_bayes_factor(self.variances) > STRUCTURE,
+            freedom=freedom,
+        )
+
+
+def stepped(problem: Problem, points: Array, moves: Array, event: Array, size: float) -> Array:
+    """The points after a step that stays in the region, and where the linear model is of use."""
+    moves = np.pad(np.nan_to_num(moves), ((0, 0), (0, 3 - moves.shape[1])))
+    reach = (
+        size + length(points - problem.coordinates[np.searchsorted(event, np.arange(len(points)))])
+    ) / 4
+    share = np.minimum(reach / np.maximum(length(moves), 1e-300), 1)
+    return np.clip(points + share[:, None] * moves, *problem.bounds)

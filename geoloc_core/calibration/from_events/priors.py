@@ -1,0 +1,72 @@
+"""How large each group of shared terms may be, before the events have their say.
+
+No prior has a unit. A group is presumed to matter about as much as the stated model misses by.
+That also sets how wide an ellipse becomes for errors that the events cannot show.
+"""
+
+import numpy as np
+
+from geoloc_core.base.arrays import Array
+from geoloc_core.calibration.from_events.evidence import DECISIVE, WidthPrior, log_bayes_factors
+from geoloc_core.calibration.from_events.normal_equations import NormalEquations
+from geoloc_core.calibration.from_events.terms import Terms
+from geoloc_core.interfaces.problem import Problem
+
+# Of the speed, or of the array's size. More would be another medium or another array.
+_LARGEST_SHARE = 0.15
+# A term's effect on the values: the least that matters in sigmas, and the most in misfits.
+_LEAST_EFFECT, _MOST_EFFECT = 0.1, 30.0
+# In m/s. No medium that carries a faster signal moves enough to matter, so it takes proof.
+_FASTEST_SOUND = 2e4
+
+
+def width_priors(
+    problem: Problem, terms: Terms, equations: NormalEquations, misfit: float
+) -> dict[str, WidthPrior]:
+    """`misfit` is the stated model's, in sigmas of the noise that weighs the `equations`."""
+    speed = float(np.nanmedian(problem.sites["speed"])) if "speed" in problem.sites else 0.0
+    limits = {"speed": 1.0, "wind": speed, "position": terms.size}
+    columns, priors = equations.model.column, {}
+    for name, own in terms.slices.items():
+        if not (total := equations.effects[own].sum()) > 0:
+            continue
+        group, _, kind = name.partition(":")
+        named = [k.name == kind or not kind for k in problem.measurements]
+        unit = np.sqrt(np.count_nonzero(np.array(named)[columns]) / total)
+        typical = unit * max(misfit, 1)
+        most = min(_MOST_EFFECT * typical, _LARGEST_SHARE * limits.get(group, np.inf))
+        odds = -2 * DECISIVE if group == "wind" and speed > _FASTEST_SOUND else 0.0
+        priors[name] = WidthPrior.between(_LEAST_EFFECT * unit, typical, most, odds)
+    stated = np.nan_to_num(0.0 if problem.position_sigmas is None else problem.position_sigmas)
+    if "position" in priors and (stated > 0).any():
+        # A stated survey error is the least that there is.
+        least = float(np.median(stated[stated > 0]))
+        priors["position"] = WidthPrior.between(least, least, _MOST_EFFECT * least)
+        priors["position"].log_weights[0] = -np.inf
+    return priors
+
+
+def variation(
+    information: Array, gradient: Array, priors: dict[str, WidthPrior], start: Array
+) -> Array:
+    """The variances of speed and wind from epoch to epoch.
+
+    `information` and `gradient` are each epoch's. A condition varies only if that is decisive.
+    """
+    variances = start.copy()
+    for name, own, other in (("speed", [0], [1, 2]), ("wind", [1, 2], [0])):
+        if name not in priors or len(gradient) < 2:
+            continue
+        widths = np.sqrt(variances[other])
+        coupling = information[:, other][:, :, own] * widths[:, None]
+        system = np.eye(len(other)) + information[:, other][:, :, other] * np.outer(widths, widths)
+        solved = np.linalg.solve(system, coupling).swapaxes(1, 2)
+        eigenvalues, axes = np.linalg.eigh(information[:, own][:, :, own] - solved @ coupling)
+        pull = gradient[:, own] - np.einsum("eij,ej->ei", solved, widths * gradient[:, other])
+        along = np.einsum("eij,ei->ej", axes, pull)
+        scores = priors[name].log_weights + log_bayes_factors(
+            eigenvalues, along, priors[name].variances
+        )
+        evidence = float(np.logaddexp.reduce(scores[1:]))
+        variances[own] = priors[name].variances[scores.argmax()] if evidence > DECISIVE else 0.0
+    return variances

@@ -1,0 +1,144 @@
+"""Locate as stated, test that against the run, and only if it fails, learn and locate again."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from attrs import evolve
+
+from geoloc_core.base.arrays import Array
+from geoloc_core.base.errors import InputError
+from geoloc_core.calibration.from_events.array_model import ArrayModel
+from geoloc_core.calibration.from_events.association import (
+    LEAST_EVENTS_IF_STATED,
+    LEAST_FREEDOM_IF_STATED,
+    Solve,
+    is_static,
+    learn_from,
+)
+from geoloc_core.calibration.from_events.finishing import finished, owners
+from geoloc_core.calibration.from_events.misfit import TOO_SMALL, Misfit, distrusted
+from geoloc_core.calibration.from_events.sampling import Sample, sample_of
+from geoloc_core.calibration.from_events.scales import with_survey_noise
+from geoloc_core.calibration.from_events.score_test import shows_structure
+from geoloc_core.interfaces.estimator import Estimator
+from geoloc_core.interfaces.fixes import Fixes
+from geoloc_core.interfaces.problem import Problem
+
+# With a smaller share of unlabelled rows in fixes, a wrong model may be hiding the events.
+_FEW_ROWS = 0.2
+# Even after learning, a run that must leave out more of its rows than this is not understood.
+_MOST_BAD_ROWS = 0.2
+
+
+class NoiseUnknown(InputError):
+    """No sigma was given, and the rows cannot show one."""
+
+
+class Run(NamedTuple):
+    fixes: Fixes
+    problem: Problem
+    """The one that the fixes answer, with any corrections."""
+    model: ArrayModel | None
+    """What was learned, if the run disagreed with what was stated."""
+    misfit: Misfit
+    is_wrong: bool
+    """Whether the run contradicts even the final model, so that no fix is `ok`."""
+
+
+def solve_calibrated(
+    problem: Problem,
+    estimator: Estimator,
+    *,
+    learn: bool = True,
+    solve: Solve | None = None,
+    windows: Array | None = None,
+    stored: Sequence[ArrayModel] = (),
+) -> Run:
+    """The fixes, with all that the run says about its model.
+
+    Args:
+        learn: False takes the model as stated, and only judges it.
+        solve: In place of `estimator.locate`, to share out the work.
+        windows: For each row, a number that differs where conditions may.
+        stored: What earlier runs learned, each on top of the one before.
+    """
+    solve = solve or estimator.locate
+    if not problem.labelled and not estimator.abilities.unlabelled and problem.count == 1:
+        problem = evolve(problem, labelled=True)
+    if not len(problem):
+        return Run(Fixes.none(problem), problem, None, Misfit(0, 0, 0, 0, 0), False)
+    if windows is None:
+        windows = np.zeros(len(problem), dtype=int) if problem.labelled else problem.group
+    for earlier in stored:
+        problem = earlier.corrected(problem, keep_stated=True)
+
+    sample = sample_of(problem, windows)
+    run = None if problem.unstated else _as_stated(problem, solve, sample, windows, stored[-1:])
+    if learn and (run is None or _is_in_doubt(run, sample)):
+        stated = run and evolve(run.fixes, assignment=owners(problem, run.fixes))
+        if model := learn_from(sample, solve, stated):
+            run = _as_learned(problem, solve, model, windows, run, stored[-1:])
+    if run is None:
+        raise NoiseUnknown(
+            f"The noise of {problem.unstated[0]} is not given, and these rows cannot show it."
+        )
+    fixes = run.fixes
+    for earlier in stored[:-1]:
+        fixes = finished(earlier, run.problem, fixes, windows, refit=False)
+    return run._replace(fixes=distrusted(fixes) if run.is_wrong else fixes)
+
+
+def _as_stated(
+    problem: Problem, solve: Solve, sample: Sample, windows: Array, stored: Sequence[ArrayModel]
+) -> Run:
+    problem = with_survey_noise(problem)
+    fixes = solve(stored[0].loosened(problem) if stored else problem)
+    if stored and is_static(problem, fixes):
+        fixes = finished(stored[0], problem, fixes, windows)
+    misfit = Misfit.of(problem, fixes, sample)
+    return Run(fixes, problem, None, misfit, misfit.is_wrong)
+
+
+def _is_in_doubt(run: Run, sample: Sample) -> bool:
+    problem, fixes, misfit = run.problem, run.fixes, run.misfit
+    if not is_static(problem, fixes):
+        return False
+    if not problem.labelled and np.mean(fixes.assignment >= 0) < _FEW_ROWS:
+        return len(problem) >= LEAST_EVENTS_IF_STATED * (problem.dims + sum(problem.free) + 3)
+    if misfit.is_suspect:
+        return True
+    if misfit.judged < LEAST_EVENTS_IF_STATED or misfit.freedom < LEAST_FREEDOM_IF_STATED:
+        return False
+    return misfit.is_quieter or shows_structure(sample, fixes, misfit.ratio)
+
+
+def _as_learned(
+    problem: Problem,
+    solve: Solve,
+    model: ArrayModel,
+    windows: Array,
+    stated: Run | None,
+    stored: Sequence[ArrayModel],
+) -> Run:
+    noisier = any(
+        noise.mixture.scale > TOO_SMALL or np.ptp(noise.mixture.factors) > 0
+        for noise in model.noise.values()
+    )
+    if stated and not (model.has_structure or model.needs_refit or noisier):
+        # What did not fit were outliers, or else the sigma is generous. The fixes stay put.
+        if not stated.misfit.is_quieter:
+            return stated._replace(is_wrong=stated.misfit.bad_rows > _MOST_BAD_ROWS)
+        fixes = finished(model, stated.problem, stated.fixes, windows)
+        return stated._replace(fixes=fixes, model=model)
+
+    corrected = model.corrected(problem)
+    given = np.array([kind.name not in problem.unstated for kind in problem.measurements])
+    floor = np.where(given, problem.sigmas, corrected.sigmas) if given.any() else None
+    fixes = finished(model, corrected, solve(model.loosened(corrected)), windows, floor)
+    for earlier in stored:
+        fixes = finished(earlier, corrected, fixes, windows, refit=False)
+    misfit = Misfit.of(corrected, fixes, sample_of(model.loosened(corrected), windows))
+    return Run(
+        fixes, corrected, model, misfit, misfit.is_wrong and misfit.bad_rows > _MOST_BAD_ROWS
+    )

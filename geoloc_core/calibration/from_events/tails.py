@@ -1,0 +1,68 @@
+"""Whether a type's noise needs more than a Gaussian: late arrivals, or wide tails on both sides."""
+
+import numpy as np
+from attrs import evolve
+
+from geoloc_core.base.arrays import Array
+from geoloc_core.calibration.from_events.evidence import DECISIVE
+from geoloc_core.calibration.from_events.linear_model import LinearModel
+from geoloc_core.calibration.from_events.noise import (
+    Noise,
+    components_of,
+    posterior_of,
+)
+
+_STEPS = 5
+# Standard errors of kurtosis above a Gaussian's at which tails are worth the time to fit.
+_WORTH_TRYING = 2.0
+# A tail has two parameters, each of which Akaike's criterion charges 1.
+_PARAMETERS = 2
+
+
+def with_best_tails(
+    model: LinearModel, noises: list[Noise], finest: Array, extra: Array
+) -> list[Noise]:
+    """Each type's noise with the tails that the evidence decides for, if any."""
+    components = components_of(model, noises, extra)
+    posterior = posterior_of(model, components)
+    best = posterior.log_evidence.sum()
+    residuals = posterior.moments[1].sum(axis=1)
+    spare = 1 - posterior.moments[3].sum(axis=1) / components.variances[:, 0]
+    scores = residuals / np.sqrt(components.variances[:, 0] * np.clip(spare, 1e-9, 1))
+    for column in range(len(noises)):
+        own = model.column == column
+        if not _heavy(scores[own & (spare > 0.05)], spare[own].clip(0).sum()):
+            continue
+        gaussian, needed = noises[column], best + DECISIVE + _PARAMETERS
+        for late in (True, False):
+            start = gaussian.with_tails(not late, late, float(np.median(model.sigma[own])))
+            trial = [
+                *noises[:column],
+                evolve(start, factors=np.ones(len(start.factors))),
+                *noises[column + 1 :],
+            ]
+            if (evidence := _fit(model, trial, column, finest[column], extra)) > needed:
+                noises, best, needed = trial, evidence, evidence
+    return noises
+
+
+def _heavy(scores: Array, freedom: float) -> bool:
+    squares = np.minimum(scores**2, 100)
+    if not squares.sum() > 0 < freedom:
+        return False
+    kurtosis = np.mean(squares**2) / np.mean(squares) ** 2
+    return bool(kurtosis - 3 > _WORTH_TRYING * np.sqrt(24 / freedom))
+
+
+def _fit(
+    model: LinearModel, noises: list[Noise], column: int, finest: float, extra: Array
+) -> float:
+    """Improve one type's noise in place, and return the log evidence."""
+    own = model.column == column
+    for step in range(_STEPS + 1):
+        posterior = posterior_of(model, components_of(model, noises, extra))
+        if step < _STEPS:
+            seen = posterior.moments[:, own], model.sigma[own], model.station[own]
+            factors = noises[column].by_station(*seen).factors
+            noises[column] = evolve(noises[column].updated(*seen, 0.0, finest), factors=factors)
+    return float(posterior.log_evidence.sum())
