@@ -90,7 +90,7 @@ def test_filter_1():
 def test_a_newer_version_is_refused(tmp_path):
     newer = tmp_path / "c.json"
     newer.write_text(
-        (STORED / "calibration-1.json").read_text().replace('"version": 1', '"version": 2')
+        (STORED / "calibration-1.json").read_text().replace('"version": 1', '"version": 3')
     )
     with pytest.raises(InputError, match="Upgrade geoloc"):
         Calibration.load(newer)

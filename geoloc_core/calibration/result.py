@@ -54,7 +54,7 @@ class SensorCalibration:
 
 @frozen(kw_only=True)
 class Calibration:
-    """The result of `calibrate`. `locate` takes it, or its file, as `calibration`."""
+    """The result of `calibrate`, or a `Located.calibration`. `locate` takes it, or its file."""
 
     sensors: dict[str, SensorCalibration]
     origin: int = 0
@@ -68,6 +68,8 @@ class Calibration:
     """The sensors that could not be tied in, each with the reason."""
 
     notes: tuple[str, ...] = ()
+    learned: tuple[dict[str, Any], ...] = ()
+    """What self-calibration found, each on top of what is before it."""
     _residuals: Any = field(default=None, eq=False, repr=False)
 
     @classmethod
@@ -82,7 +84,9 @@ class Calibration:
     def text(self) -> str:
         body = cattrs.unstructure(evolve(self, residuals=None))
         del body["_residuals"]
-        return document_text("geoloc-calibration", body)
+        if not self.learned:
+            del body["learned"]
+        return document_text("geoloc-calibration", body, version=2 if self.learned else 1)
 
     def save(self, path: FilePath) -> None:
         check_target(path, [".json"])

@@ -37,6 +37,7 @@ def compare(
     ] = None,
     workers: flags.Workers = 1,
     scheduler: flags.Scheduler = None,
+    self_calibrate: flags.SelfCalibrate = None,
     truth: Annotated[
         str | None,
         flag("FILE", "SCENARIO is a recording with this truth; the flags below describe it."),

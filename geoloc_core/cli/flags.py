@@ -18,7 +18,8 @@ JsonOutput = Annotated[str | None, flag("FILE.json", "Write the figures.", "-o",
 Sensors = Annotated[str | None, flag("FILE", "The sensor table: positions or tracks.")]
 Speed = Annotated[str | None, flag("M/S", "Or light, radio, air, air:CELSIUS, water.")]
 Sigma = Annotated[
-    list[str] | None, flag("COLUMN=VALUE", "Noise, in that column's unit. Repeatable.")
+    list[str] | None,
+    flag("COLUMN=VALUE", "Noise, in that column's unit. Repeatable. locate can learn it."),
 ]
 Carrier = Annotated[float | None, flag("HZ", "The carrier frequency, for fdoa.")]
 Known = Annotated[
@@ -56,7 +57,15 @@ Region = Annotated[
 ]
 Pd = Annotated[float | None, flag("P", "The probability that a sensor hears an event.")]
 Count = Annotated[int | None, flag("N", "The number of emitters in each window.")]
-CalibrationFile = Annotated[str | None, flag("FILE", "What geoloc calibrate wrote.")]
+CalibrationFile = Annotated[
+    str | None, flag("FILE", "What geoloc calibrate or --save-calibration wrote.")
+]
+SelfCalibrate = Annotated[
+    str | None,
+    flag(
+        "auto|off", "Learn what the stated model gets wrong. Default: auto, but off on scenarios."
+    ),
+]
 
 Seed = Annotated[int, typer.Option(metavar="N", help="The same seed gives the same result.")]
 Workers = Annotated[int, typer.Option(metavar="N", help="Local processes to work in.")]
@@ -75,7 +84,16 @@ TruthSigma = Annotated[float | None, flag("METRES", "The truth's own error on ea
 _PLAIN = (
     *("sensors", "speed", "carrier", "dims", "emitter_height", "crs", "north", "encoding"),
     *("decimal", "side", "path", "declination", "date_order", "sheet", "positions"),
-    *("pd", "count", "calibration", "radius", "seconds", "time_shift", "truth_sigma"),
+    *(
+        "pd",
+        "count",
+        "calibration",
+        "self_calibrate",
+        "radius",
+        "seconds",
+        "time_shift",
+        "truth_sigma",
+    ),
 )
 
 

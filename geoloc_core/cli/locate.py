@@ -38,6 +38,10 @@ def locate(
         list[str] | None, flag("KEY=VALUE", "An option of the estimator.", "--set")
     ] = None,
     calibration: flags.CalibrationFile = None,
+    self_calibrate: flags.SelfCalibrate = None,
+    save_calibration: Annotated[
+        str | None, flag("FILE.json", "Write what was learned, for --calibration.")
+    ] = None,
     assignments: Annotated[
         str | None, flag("FILE.csv", "Write each row's fix and residual.")
     ] = None,
@@ -69,6 +73,7 @@ def locate(
     outputs = Outputs(measurements, sensors, calibration)
     outputs.plan(output, TABLE_FORMATS, lambda located, extension: located.text(extension))
     outputs.plan(assignments, [".csv"], lambda located, _: csv_text(located.assignments))
+    outputs.plan(save_calibration, [".json"], lambda located, _: located.calibration.text())
     outputs.plan(plot, PICTURES, lambda located, _: located.plot())
     outputs.plan(report, [".html"], lambda located, _: located.report())
     with working("Locating") as progress:

@@ -24,7 +24,8 @@ from geoloc_core.evaluation.truth_matching import TruthOptions
 from geoloc_core.io.read_options import ReadOptions
 from geoloc_core.io.tabular.sources import FilePath
 from geoloc_core.io.tabular.table import TableSource
-from geoloc_core.localization.api import read_recording
+from geoloc_core.localization.api import load_calibration, read_recording
+from geoloc_core.localization.running import calibration_settings, is_on
 from geoloc_core.registry.discovery import registry
 from geoloc_core.registry.selection import Method
 from geoloc_core.simulation.scenario_files import (
@@ -48,6 +49,7 @@ def compare(
     changes: Mapping[str, Any] | None = None,
     sweep: Mapping[str, Sequence[Any]] | None = None,
     truth: TableSource | None = None,
+    self_calibrate: str | bool | None = None,
     checkpoint: FilePath | None = None,
     workers: int = 1,
     scheduler: str | None = None,
@@ -90,6 +92,7 @@ def compare(
         options: Options for each method, by its name.
         changes: Values to set in the scenario, by dotted key.
         sweep: Values to try, by dotted key, besides the scenario's own sweep.
+        self_calibrate: `auto` or `off`. By default it is on for a recording, and off otherwise.
         checkpoint: A file that keeps finished runs, so that the same call resumes.
         radius: This and the arguments after it go with `truth`, as for `score` and `locate`.
     """
@@ -102,15 +105,18 @@ def compare(
         name: value for name, value in (scoring.given() | knowledge).items() if value is not None
     }
     methods = [methods] if isinstance(methods, str) else methods
+    learn = truth is not None if self_calibrate is None else is_on(self_calibrate)
     if truth is not None:
         if changes or sweep:
             raise InputError("--with and --sweep change a scenario, and --truth means a recording.")
+        calibration = load_calibration(calibration)
         recording = read_recording(scenario, reading, calibration, region, pd, count, seed)
+        learning = calibration_settings(recording, calibration, learn)
         entrants = line_up(methods, {}, options or {})
         needs: list[object] = [*filter(None, entrants.values()), *recording.problem.measurements]
         with open_executor(workers, scheduler, executor, needs) as pool:
-            flags |= {"measurements": scenario, "truth": truth}
-            return compare_on_recording(recording, truth, entrants, scoring, pool, flags)
+            flags |= {"measurements": scenario, "truth": truth, "self_calibrate": learn}
+            return compare_on_recording(recording, truth, entrants, scoring, learning, pool, flags)
     if flags:
         raise InputError(
             f"--{next(iter(flags)).replace('_', '-')} describes a recording. "
@@ -119,7 +125,13 @@ def compare(
     if runs < 1 or seed < 0:
         raise InputError("--runs must be at least 1, and --seed at least 0.")
     chosen = load_scenario(scenario, changes)
-    swept = {key: v for key, v in chosen.sweep.items() if key not in (changes or {})}
+    # Setting or sweeping a key, or any part of it, replaces the scenario's own sweep of that key.
+    overridden = [f"{key}." for key in (*(changes or {}), *(sweep or {}))]
+    swept = {
+        key: values
+        for key, values in chosen.sweep.items()
+        if key in (sweep or {}) or not any(other.startswith(f"{key}.") for other in overridden)
+    }
     chosen = load_scenario(
         chosen, {"sweep": swept | {k: list(v) for k, v in (sweep or {}).items()}}
     )
@@ -131,12 +143,21 @@ def compare(
         entrants, first = line_up(methods, variant.options, options or {}), simulator.draw(seed, 0)
         skipped = objections(entrants, first.problem)
         able = {label: method for label, method in entrants.items() if label not in skipped}
-        stages.append((point, entrants, skipped, first, Trials(simulator, able, scorers, seed)))
+        stages.append(
+            (
+                point,
+                entrants,
+                skipped,
+                first,
+                Trials(simulator, able, scorers, seed, {} if learn else None),
+            )
+        )
 
     settings = [
         scenario_data(chosen),
         [stage[1] for stage in stages],
         seed,
+        learn,
         versions(),
         describe(scorers),
     ]
@@ -147,7 +168,9 @@ def compare(
     ]
     tasks = {f"{n} {block}": (s[-1], block) for n, s in enumerate(stages) for block in blocks}
     waiting = [name for name in tasks if name not in store.finished]
-    notes = [f"Resumed after {len(tasks) - len(waiting)} of {len(tasks)} blocks of runs."]
+    notes = ["Every method ran with self-calibration."] if learn else []
+    if len(waiting) < len(tasks):
+        notes.append(f"Resumed after {len(tasks) - len(waiting)} of {len(tasks)} blocks of runs.")
     trials = stages[-1][-1]
     needs = [*filter(None, trials.methods.values()), *scorers, *trials.simulator.kinds]
     needs += [station.platform for station in chosen.sensors]
@@ -166,7 +189,8 @@ def compare(
         results += rows
         differences += pairs
     shown = {
-        label: attempt(e, first.problem, first.members())[0] for label, e in trials.methods.items()
+        label: attempt(e, first.problem, first.members(), trials.learning)[0]
+        for label, e in trials.methods.items()
     }
     return Comparison(
         name=chosen.name,
@@ -177,6 +201,6 @@ def compare(
         scorers=describe(scorers),
         results=results,
         differences=differences,
-        notes=notes if len(waiting) < len(tasks) else [],
+        notes=notes,
         example=Example(first.problem, shown, first.positions),
     )

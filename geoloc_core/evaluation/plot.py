@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from geoloc_core.display.style import INK, colour, legend_below, literal, new_figure
+from geoloc_core.evaluation.ranking import point_text
 
 Results = list[dict[str, Any]]
 _PANELS = {
@@ -92,4 +93,6 @@ def errors_figure(results: Results) -> Figure | None:
 
 
 def _position(value: Any) -> float | str:
+    if isinstance(value, dict):
+        return literal(point_text(value).replace(", ", "\n") or "none")
     return value if type(value) in (int, float) else literal(value)

@@ -21,7 +21,13 @@ Result = dict[str, Any]
 
 
 def point_text(point: dict[str, Any]) -> str:
-    return ", ".join(f"{key} = {value}" for key, value in point.items())
+    """A table of values, such as a scenario's faults, is spelled out by dotted key."""
+    return ", ".join(
+        point_text({f"{key}.{inner}": part for inner, part in value.items()}) or f"no {key}"
+        if isinstance(value, dict)
+        else f"{key} = {value}"
+        for key, value in point.items()
+    )
 
 
 def rankings(everything: list[Result]) -> list[tuple[dict[str, Any], list[Result]]]:

@@ -81,10 +81,11 @@ def compare_on_recording(
     truth: TableSource,
     entrants: Entrants,
     scoring: TruthOptions,
+    learning: dict[str, Any],
     pool: Executor | None,
     flags: dict[str, Any],
 ) -> Comparison:
-    """`flags` are the arguments that were given, for the record."""
+    """`learning` is for `solve_calibrated`. `flags` are the given arguments, for the record."""
     problem, notes = recording.problem, list(recording.detections.notes)
     projection = recording.detections.projection
     real = read_point_table(truth, "the truth", notes, projection, recording.detections.dialect)
@@ -96,7 +97,9 @@ def compare_on_recording(
         raise InputError(
             "No method can take this recording: " + "; ".join(map(" ".join, skipped.items())) + "."
         )
-    attempts = dict(run_tasks(attempt, ((entrants[label], problem) for label in labels), pool))
+    attempts = dict(
+        run_tasks(attempt, ((entrants[label], problem, None, learning) for label in labels), pool)
+    )
 
     scorers, records = list(registry().scorers.values()), {}
     windows = recording.labels["window"].unique() if "window" in recording.labels else None

@@ -8,7 +8,8 @@ import numpy as np
 from attrs import evolve, frozen
 from scipy.optimize import linear_sum_assignment
 
-from geoloc_core.base.arrays import Array
+from geoloc_core.base.arrays import Array, group_by
+from geoloc_core.calibration.from_events.procedure import solve_calibrated
 from geoloc_core.evaluation.pairing import Points, pair_up
 from geoloc_core.interfaces.estimator import Estimator
 from geoloc_core.interfaces.fixes import Fixes
@@ -35,6 +36,8 @@ class Trials:
 
     scorers: Sequence[Scorer]
     seed: int
+    learning: dict[str, Any] | None = None
+    """Settings for `solve_calibrated`, if the methods are to run inside it."""
 
     def run(self, runs: range) -> list[dict[str, Record]]:
         return [self._one(self.simulator.draw(self.seed, run)) for run in runs]
@@ -43,7 +46,7 @@ class Trials:
         bounds = position_bounds(draw)
         records = {}
         for label, estimator in self.methods.items():
-            fixes, seconds, error = attempt(estimator, draw.problem, draw.members())
+            fixes, seconds, error = attempt(estimator, draw.problem, draw.members(), self.learning)
             outcome = evolve(self._judge(draw, fixes, bounds), seconds=seconds)
             records[label] = record_of(outcome, self.scorers, error) | {"bounds": bounds.tolist()}
         return records
@@ -76,19 +79,22 @@ def _correct_rows(draw: Draw, fixes: Fixes) -> Array:
 
 
 def attempt(
-    estimator: Estimator | None, problem: Problem, members: Array | None = None
+    estimator: Estimator | None,
+    problem: Problem,
+    members: Array | None = None,
+    learning: dict[str, Any] | None = None,
 ) -> tuple[Fixes, float, str | None]:
     """A method's located fixes, its time, and what it raised. It works on its own copy."""
 
     def run() -> tuple[Fixes, float]:
         copy = evolve(problem.take(np.arange(len(problem))), bounds=problem.bounds.copy())
         began = time.perf_counter()
-        fixes = _genie(copy, members) if estimator is None else estimator.locate(copy)
+        fixes = _locate(estimator, copy, learning) if estimator else _genie(copy, members, learning)
         return fixes, time.perf_counter() - began
 
     try:
-        if repr(estimator) not in _warm:
-            _warm.add(repr(estimator))
+        if (job := repr((estimator, learning is None))) not in _warm:
+            _warm.add(job)
             run()
         fixes, seconds = run()
         return (
@@ -121,7 +127,26 @@ def position_bounds(draw: Draw) -> Array:
     return np.einsum("nii->n", bound)
 
 
-def _genie(problem: Problem, members: Array | None) -> Fixes:
+def _locate(estimator: Estimator, problem: Problem, learning: dict[str, Any] | None) -> Fixes:
+    if learning is None:
+        return estimator.locate(problem)
+    return solve_calibrated(problem, estimator, **learning).fixes
+
+
+class _LeastSquares(Estimator):
+    name = GENIE
+
+    def solve(self, problem: Problem) -> Fixes:
+        return make_fixes(problem, group_by(problem.group).padded())
+
+
+def _genie(problem: Problem, members: Array | None, learning: dict[str, Any] | None) -> Fixes:
     """Maximum likelihood that is told the association, and nothing else (section 3.2)."""
     assert members is not None
-    return make_fixes(problem, members[(members >= 0).any(axis=1)])
+    event, slot = np.nonzero(members >= 0)
+    rows = members[event, slot]
+    fixes = _locate(
+        _LeastSquares(), evolve(problem.take(rows), group=event, labelled=True), learning
+    )
+    groups = problem.group[members.max(axis=1)[fixes.group]]
+    return Fixes.join(problem, [(rows, evolve(fixes, group=groups))])

@@ -10,11 +10,12 @@ from geoloc_core.io.tabular.sources import FilePath, decode, read_bytes, source_
 if TYPE_CHECKING:
     import pandas as pd
 
-VERSIONS = {"geoloc-fixes": 1, "geoloc-comparison": 1, "geoloc-calibration": 1, "geoloc-scores": 1}
+VERSIONS = {"geoloc-fixes": 1, "geoloc-comparison": 1, "geoloc-calibration": 2, "geoloc-scores": 1}
 
 
-def document_text(kind: str, body: dict[str, Any]) -> str:
-    document = {"format": kind, "version": VERSIONS[kind], **body}
+def document_text(kind: str, body: dict[str, Any], version: int | None = None) -> str:
+    """`version` is for a body that an older version holds whole, so older releases can open it."""
+    document = {"format": kind, "version": version or VERSIONS[kind], **body}
     return json.dumps(plain(document), indent=1, ensure_ascii=False, allow_nan=False) + "\n"
 
 
@@ -53,9 +54,9 @@ def _parse(text: str, name: str, kind: str) -> dict[str, Any]:
         raise InputError(f"{name}: is not valid JSON ({error}).") from None
     if not isinstance(document, dict) or document.get("format") != kind:
         raise InputError(f"{name}: is not a {kind} file. Check that it is the file you meant.")
-    if document.get("version") != VERSIONS[kind]:
+    if document.get("version") not in range(1, VERSIONS[kind] + 1):
         raise InputError(
             f"{name}: has version {document.get('version')} of its format, and this geoloc reads "
-            f"version {VERSIONS[kind]}. Upgrade geoloc."
+            f"up to version {VERSIONS[kind]}. Upgrade geoloc."
         )
     return document

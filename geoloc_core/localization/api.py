@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from attrs import evolve
 
-from geoloc_core.base.arrays import Array, group_by
-from geoloc_core.base.parallel import Progress, open_executor, run_tasks
+from geoloc_core.base.arrays import Array
+from geoloc_core.base.parallel import Progress, open_executor
+from geoloc_core.calibration.from_events.findings import findings
 from geoloc_core.calibration.result import Calibration
-from geoloc_core.interfaces.estimator import Estimator
 from geoloc_core.interfaces.fixes import Fixes
-from geoloc_core.interfaces.problem import Problem
 from geoloc_core.io.measurement_table import read_detections
 from geoloc_core.io.read_options import ReadOptions
 from geoloc_core.io.tabular.sources import FilePath
@@ -20,10 +19,14 @@ from geoloc_core.io.tabular.table import TableSource
 from geoloc_core.io.to_problem import Recording, to_recording
 from geoloc_core.localization.diagnostics import diagnose
 from geoloc_core.localization.result import Located
+from geoloc_core.localization.running import (
+    calibration_settings,
+    is_on,
+    run_estimator,
+    with_learned,
+    with_left_out_residuals,
+)
 from geoloc_core.registry.selection import Method, choose_estimator
-
-_TASKS = 40
-_LEAST_LABELLED_ROWS = 4_000
 
 
 def locate(
@@ -55,6 +58,7 @@ def locate(
     pd: float | None = None,
     count: int | None = None,
     calibration: Calibration | FilePath | None = None,
+    self_calibrate: str | bool = "auto",
     seed: int = 0,
     workers: int = 1,
     scheduler: str | None = None,
@@ -69,33 +73,50 @@ def locate(
         method: An estimator or its name. By default, the installed one that fits best.
         options: The estimator's own options, as `--set` gives them.
         speed: In m/s; or `light`, `radio`, `water`, `air` or `air:CELSIUS`.
-        sigma: The noise of each measured column, in its unit.
+        sigma: The noise of each measured column, in its unit. By default it is learned.
         known: Parameters and known offsets of a plugin's types, by name.
         columns: Our column names, each with the header that the table has for it.
         unit: The unit of each column whose header does not say, such as `{"z": "ft"}`.
         positions: `rows` or `sensors`: which table's positions count, if both have them.
+        self_calibrate: `auto` tests the stated model against the run, and learns what it gets
+            wrong. `off` takes it as stated.
         executor: Any `concurrent.futures` executor, in place of `workers` or `scheduler`.
     """
     reading = ReadOptions.among(locals())
+    learn, calibration = is_on(self_calibrate), load_calibration(calibration)
     recording = read_recording(measurements, reading, calibration, region, pd, count, seed)
-    problem = recording.problem
+    settings = calibration_settings(recording, calibration, learn)
+    problem, names = recording.problem, recording.detections.sensor_names
     estimator = choose_estimator(problem, method, options)
     with open_executor(workers, scheduler, executor, [estimator, *problem.measurements]) as pool:
-        fixes = _solve_in_parts(estimator, problem, pool, progress)
-    notes = recording.detections.notes + diagnose(problem, estimator, fixes)
+        run = run_estimator(estimator, recording, settings, pool, progress)
+    fixes, notes = run.fixes, list(recording.detections.notes)
+    notes += findings(problem, run.model, names) if run.model else []
+    notes += diagnose(run, estimator, names, learn)
     if len(unmeasured := np.arange(problem.group.max() + 1, len(recording.labels))):
         failed = evolve(
             Fixes.failed(problem, 0 * unmeasured, "nothing was measured"), group=unmeasured
         )
         everything = np.arange(len(problem))
         fixes = Fixes.join(problem, [(everything, fixes), (everything, failed)])
-    return Located(estimator.name, notes, recording, fixes)
+    return Located(
+        estimator.name,
+        notes,
+        evolve(recording, problem=run.problem),
+        with_left_out_residuals(run.problem, fixes),
+        with_learned(calibration, run, recording),
+        run.model,
+    )
+
+
+def load_calibration(source: Calibration | FilePath | None) -> Calibration | None:
+    return source if source is None or isinstance(source, Calibration) else Calibration.load(source)
 
 
 def read_recording(
     measurements: TableSource,
     reading: ReadOptions,
-    calibration: Calibration | FilePath | None = None,
+    calibration: Calibration | None = None,
     region: Sequence[float] | None = None,
     pd: float | None = None,
     count: int | None = None,
@@ -103,23 +124,5 @@ def read_recording(
 ) -> Recording:
     detections = read_detections(measurements, reading)
     if calibration is not None:
-        if not isinstance(calibration, Calibration):
-            calibration = Calibration.load(calibration)
         detections = calibration.correct(detections, reading)
-    return to_recording(detections, reading, region, pd, count, seed)
-
-
-def _solve_in_parts(
-    estimator: Estimator, problem: Problem, executor: Executor | None, progress: Progress | None
-) -> Fixes:
-    """The parts depend on the data alone, so the result is the same on any number of workers."""
-    order, first, _ = group_by(problem.group)
-    size = max(len(problem) // _TASKS, _LEAST_LABELLED_ROWS if problem.labelled else 1)
-    parts = np.split(order, first[1:][np.diff(first // size) > 0])
-    solved: dict[int, Fixes] = {}
-    tasks = ((problem.take(rows),) for rows in parts)
-    for index, fixes in run_tasks(estimator.locate, tasks, executor):
-        solved[index] = fixes
-        if progress:
-            progress(len(solved), len(parts))
-    return Fixes.join(problem, [(rows, solved[index]) for index, rows in enumerate(parts)])
+    return to_recording(detections, reading, region, pd, count, seed, sigma_is_optional=True)

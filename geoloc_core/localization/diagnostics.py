@@ -4,39 +4,77 @@ import numpy as np
 from attrs import evolve
 
 from geoloc_core.base.arrays import Array
+from geoloc_core.calibration.from_events.procedure import Run
 from geoloc_core.interfaces.estimator import Estimator
 from geoloc_core.interfaces.fixes import Fixes
 from geoloc_core.interfaces.problem import Problem
+from geoloc_core.localization.health import sensor_use
 from geoloc_core.models.propagation import LIGHT
 
 _SAMPLE = 12
+_LEAST_ROWS, _MOST_NAMED = 4, 5
 _FEW_SENSORS = " With few sensors an emitter looks like clutter: give --count, or an event column."
 _UNITS = {1e-3: "milliseconds", 1e-6: "microseconds", 1e-9: "nanoseconds"}
 
 
-def diagnose(problem: Problem, estimator: Estimator, fixes: Fixes) -> list[str]:
+def diagnose(run: Run, estimator: Estimator, names: Array, learning: bool) -> list[str]:
+    """`names` are the sensors', and `learning` is whether self-calibration was on."""
+    problem, fixes = run.problem, run.fixes
     notes = [
         f"{estimator.name} does not use --{name}."
         for name, given in problem.knowledge().items()
         if given and name not in estimator.uses() and (name, problem.count) != ("count", 1)
     ]
-    return notes + (_of_events if problem.labelled else _of_windows)(problem, fixes)
+    notes += _of_misfit(run, learning) + _of_sensors(problem, fixes, names) + _of_mirrors(fixes)
+    return notes if problem.labelled else notes + _of_windows(problem, fixes)
 
 
-def _of_events(problem: Problem, fixes: Fixes) -> list[str]:
-    # Events that lack the sensors for a fix say nothing about the settings.
-    tested = fixes.used > problem.dims + sum(problem.free)
-    pruned = np.isin(fixes.group, problem.group[fixes.assignment < 0]) & (fixes.status != "failed")
-    apart = tested & np.isin(fixes.reason, [r for r in set(fixes.reason) if "do not meet" in r])
-    bad = (fixes.status == "poor_fit") | pruned | apart
-    judged = (bad | (tested & (fixes.status != "failed"))).sum()
-    # Nor does one wild row in one event.
-    if 3 * bad.sum() <= judged or (bad.sum() <= 2 and "ok" in fixes.status[bad]):
+def _of_misfit(run: Run, learning: bool) -> list[str]:
+    problem, (judged, bad, *_) = run.problem, run.misfit
+    noise = "the learned noise" if run.model else "the stated noise"
+    # One wild row in one event says nothing about the settings.
+    many = 3 * bad > judged and (bad > 2 or "ok" not in run.fixes.status)
+    if many and (run.is_wrong or (problem.labelled and not run.model)):
+        complaint = f"{bad} of {judged} events do not fit {noise}"
+    elif run.is_wrong:
+        complaint = f"The residuals are {run.misfit.ratio:.1f} times {noise}"
+    else:
         return []
-    hint = _better_speed(problem) if _in_seconds(problem).any() else None
+    hint = _better_speed(problem) if problem.labelled and _in_seconds(problem).any() else None
+    advice = hint or f"Check {_suspects(problem)}."
+    if run.is_wrong and not learning:
+        advice += " Or let --self-calibrate auto learn what is wrong."
+    return [f"{complaint}{', so no fix is ok' if run.is_wrong else ''}. {advice}"]
+
+
+def _of_sensors(problem: Problem, fixes: Fixes, names: Array) -> list[str]:
+    rows, used = sensor_use(problem, fixes)
+    share, busy = used / np.maximum(rows, 1), rows >= _LEAST_ROWS
+    if busy.sum() < 2:
+        return []
+    # Unlabelled rows may be clutter, so those sensors are judged against the others.
+    usual = 1.0 if problem.labelled else np.median(share[busy]) / 2
+    if not problem.labelled:
+        busy &= (usual * rows >= _LEAST_ROWS) & (used < np.median(used[busy]) / 2)
+    left_out = np.flatnonzero(busy & (share < usual / 2))
+    if not len(left_out):
+        return []
+    which = [f"{names[s]} ({used[s]} of {rows[s]} rows used)" for s in left_out[:_MOST_NAMED]]
+    more = f" and {len(left_out) - _MOST_NAMED} more" if len(left_out) > _MOST_NAMED else ""
+    cure = "Check its place, and its clock or compass."
+    return [f"Left out of most events: {', '.join(which)}{more}. {cure}"]
+
+
+def _of_mirrors(fixes: Fixes) -> list[str]:
+    located = np.count_nonzero(fixes.status != "failed")
+    if fixes.covariance.shape[1] < 3 or not located:
+        return []
+    rise = np.abs(fixes.alternative - fixes.position)[:, 2] > np.sqrt(fixes.covariance[:, 2, 2])
+    if 2 * np.count_nonzero(rise & (fixes.status == "ambiguous")) <= located:
+        return []
     return [
-        f"{bad.sum()} of {judged} events do not fit the stated noise. "
-        f"{hint or f'Check {_suspects(problem)}.'}"
+        "Most fixes have a mirror image on the other side of this flat array. "
+        "Say which is meant with --side above or --side below."
     ]
 
 

@@ -25,7 +25,7 @@ def fit_figure(residuals: Array, majors: Array) -> Figure:
         np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi),
         color=INK,
         linewidth=1.2,
-        label="stated noise",
+        label="noise",
     )
     left.set(xlabel="residual (sigmas)", ylabel="density")
     right.plot(

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from geoloc_core.calibration.from_events.findings import quantity
 from geoloc_core.display.figures import figure_text
 from geoloc_core.display.fix_table import readable
 from geoloc_core.display.pages import embedded_picture, render_page
@@ -17,7 +18,12 @@ _MOST_FIXES = 500
 
 
 def recording_page(
-    problem: Problem, fixes: Fixes, table: pd.DataFrame, chart: Figure, **text: Any
+    problem: Problem,
+    fixes: Fixes,
+    table: pd.DataFrame,
+    chart: Figure,
+    health: pd.DataFrame,
+    **text: Any,
 ) -> str:
     """`text` is the `source`, the `method` and the `notes`."""
     residuals = (fixes.row_residuals / problem.sigmas).ravel()
@@ -33,8 +39,31 @@ def recording_page(
         **text,
         count=len(fixes),
         cards=cards,
+        health=_health_text(problem, health),
         header=header,
         rows=rows,
         map=embedded_picture(chart),
         fit=embedded_picture(fit_figure(residuals[~np.isnan(residuals)], majors)),
     )
+
+
+def _health_text(problem: Problem, health: pd.DataFrame) -> list[dict[str, str]]:
+    """The least used first, since those are the ones to check."""
+    kinds = {kind.name: kind for kind in problem.measurements}
+    health = health.assign(used=health["used"] / health["rows"].clip(lower=1))
+    lines = []
+    for row in health.sort_values("used", kind="stable").head(_MOST_FIXES).to_dict("records"):
+        line = {
+            "sensor": row.pop("sensor"),
+            "rows": f"{row.pop('rows'):,}",
+            "used": figure_text(row.pop("used"), "share"),
+        }
+        for column, value in row.items():
+            what, _, name = str(column).partition("_")
+            if not name or np.isnan(value):
+                line[f"{name} {what}".strip()] = figure_text(value, "m")
+            else:
+                sign = "" if what != "bias" else "−" if value < 0 else "+"
+                line[f"{name} {what}"] = sign + quantity(value * kinds[name].scale, kinds[name])
+        lines.append(line)
+    return lines

@@ -10,12 +10,15 @@ import pandas as pd
 from geoloc_core.base.arrays import Array
 from geoloc_core.base.errors import InputError
 from geoloc_core.base.timestamps import NANO, Instants
+from geoloc_core.calibration.from_events.array_model import ArrayModel
+from geoloc_core.calibration.result import Calibration
 from geoloc_core.interfaces.fixes import Fixes
 from geoloc_core.io.atomic_write import check_target, csv_text, write_files
 from geoloc_core.io.json_documents import document_text
 from geoloc_core.io.tabular.sources import FilePath
 from geoloc_core.io.tabular.times import time_column, time_text
 from geoloc_core.io.to_problem import Recording
+from geoloc_core.localization.health import health_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,7 +29,15 @@ TABLE_FORMATS = (".csv", ".json", ".geojson")
 class Located:
     """The result of `locate`."""
 
-    def __init__(self, method: str, notes: list[str], recording: Recording, fixes: Fixes) -> None:
+    def __init__(
+        self,
+        method: str,
+        notes: list[str],
+        recording: Recording,
+        fixes: Fixes,
+        calibration: Calibration | None = None,
+        model: ArrayModel | None = None,
+    ) -> None:
         self.method = method
         """The estimator that was used."""
         self.notes = notes
@@ -34,7 +45,9 @@ class Located:
         self.problem = recording.problem
         self.arrays = fixes
         """The estimator's own result, with its diagnostics."""
-        self._recording = recording
+        self.calibration = calibration or Calibration(sensors={})
+        """What was given and what was learned, to correct another recording with."""
+        self._recording, self._model = recording, model
 
     def __len__(self) -> int:
         return len(self.arrays)
@@ -104,6 +117,14 @@ class Located:
             )
         return pd.DataFrame(columns)
 
+    @cached_property
+    def health(self) -> pd.DataFrame:
+        """One row a sensor: its `rows`, how many were `used`, and for each type their root mean
+        square `residual_`, their `sigma_` and any learned `bias_`. `moved` is in metres.
+        """
+        names = self._recording.detections.sensor_names
+        return health_table(self.problem, self.arrays, names, self._model)
+
     def save(self, path: FilePath) -> None:
         """Write the fixes as .csv, .json or .geojson."""
         write_files({path: self.text(check_target(path, TABLE_FORMATS))})
@@ -142,6 +163,7 @@ class Located:
             self.arrays,
             self.fixes,
             self.plot(),
+            self.health,
             source=Path(self._recording.detections.table.source).name,
             method=self.method,
             notes=self.notes,

@@ -146,7 +146,8 @@ class Simulator:
         """How far each sensor's platform is moved in this run. Its height stays."""
         shifts = np.zeros(self._homes.shape)
         if self.scenario.scatter_sensors:
-            places = rng.uniform(*np.reshape(self.scenario.region[:4], (2, 2)), (len(shifts), 2))
+            lower, upper = np.reshape(self.scenario.region[:4], (2, 2))
+            places = rng.uniform(lower, upper, (len(shifts), 2))
             shifts[:, :2] = places[:, :: -1 if self.scenario.geodetic else 1] - self._homes[:, :2]
         return shifts
 

@@ -20,8 +20,14 @@ class TypeNoise:
     """What widens a 95% ellipse enough for the noise being only an estimate."""
     unresolved: Array
     """The variance of the shared terms that shows in each station's residuals; then in others'."""
+    path: float
+    """The variance that each path adds, where that could be told from noise."""
     variation: float
     """The variance that changing conditions add, until each epoch's are estimated."""
+
+    def typical(self, factor: float = 1.0) -> float:
+        """The direct noise of a station with this factor, in SI units and radians."""
+        return float(np.sqrt((self.mixture.scale * factor * self.unit) ** 2 + self.path))
 
 
 @frozen(kw_only=True, eq=False)
@@ -36,7 +42,6 @@ class ArrayModel:
     noise: dict[str, TypeNoise]
     has_structure: bool
     """Whether the evidence for any shared term, or for variation, is decisive."""
-    freedom: float
 
     @property
     def needs_refit(self) -> bool:
@@ -55,7 +60,9 @@ class ArrayModel:
                 continue
             base = sigmas[:, column] * (noise.unit if keep_stated else 1)
             direct = noise.inflation * noise.mixture.direct(base, stations[0])
-            sigmas[:, column] = np.sqrt(direct**2 + noise.unresolved[stations[0]])
+            sigmas[:, column] = np.sqrt(
+                direct**2 + noise.path * noise.inflation**2 + noise.unresolved[stations[0]]
+            )
         return evolve(
             self.terms.corrected(problem, self.mean, stations),
             sigmas=sigmas,

@@ -25,6 +25,8 @@ LEAST_FREEDOM_IF_STATED, LEAST_EVENTS_IF_STATED = 12, 4
 _LOOSE_TIMES, _LOOSE = 0.01, 0.03
 # Noise beyond these shares of the span means a wrong unit or speed, or that nothing fits at all.
 _MOST_NOISE_IN_TIMES, _MOST_NOISE = 0.05, 0.3
+# From further off than this, the fit may settle half-way. The note on --speed serves better.
+_MOST_SPEED_ERROR = 0.25
 # Sigmas between one sensor's arrivals: where association starts, and past which it is hopeless.
 _SPARSE, _CROWDED = 40, 12
 # Chance alignments fill the gate that found them. Real events must be well inside it.
@@ -46,7 +48,13 @@ def learn_from(sample: Sample, solve: Solve, stated: Fixes | None) -> ArrayModel
 
     def plausible(model: ArrayModel | None) -> ArrayModel | None:
         most = np.maximum(spans * np.where(timed, _MOST_NOISE_IN_TIMES, _MOST_NOISE), 2 * given)
-        return model if model and not (_overall(model, problem) > most).any() else None
+        if model is None or (_overall(model, problem) > most).any():
+            return None
+        return (
+            None
+            if "speed" in model.terms.sizes and abs(model.mean[0]) > _MOST_SPEED_ERROR
+            else model
+        )
 
     def learn(fixes: Fixes, owner: Array, outlier_widths: Array) -> ArrayModel | None:
         return plausible(_learn(sample, Events.of(problem, fixes, owner), scales, outlier_widths))
@@ -84,6 +92,8 @@ def learn_from(sample: Sample, solve: Solve, stated: Fixes | None) -> ArrayModel
         ):
             sigmas = 3 * sigmas
         else:
+            if model:
+                return learned
             model, before, sigmas = learned, sigmas, _overall(learned, problem)
             outliers = max(noise.mixture.outlier_share for noise in model.noise.values())
             if not (sigmas < _INSIDE_GATE * before).any() or (
@@ -124,8 +134,9 @@ def _learn(
                 learner.freedom >= LEAST_FREEDOM_IF_STATED
                 and len(events.fix) >= LEAST_EVENTS_IF_STATED
             )
-        model = learner.learn() if enough else None
-    except np.linalg.LinAlgError:
+        with np.errstate(all="raise", under="ignore"):
+            model = learner.learn() if enough else None
+    except (np.linalg.LinAlgError, FloatingPointError):  # The fit diverged.
         return None
     return model if model and set(problem.unstated) <= model.noise.keys() else None
 

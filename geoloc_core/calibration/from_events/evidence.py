@@ -8,6 +8,7 @@ The log Bayes factor of a width w against none is then
 
 Several explanations often fit equally: a late clock, or a sensor further off. So the result is an
 average over the widths, by Gibbs sampling. What the events cannot settle stays in the covariance.
+Groups may overlap, and then their variances add.
 """
 
 from typing import NamedTuple
@@ -30,14 +31,16 @@ class WidthPrior(NamedTuple):
     log_weights: Array
 
     @classmethod
-    def between(
-        cls, least: float, typical: float, most: float, log_odds: float = 0.0
-    ) -> "WidthPrior":
+    def between(cls, least: float, typical: float, most: float) -> "WidthPrior":
         """Even in the log of the width up to `typical`, and then with a Cauchy tail."""
         widths = np.geomspace(min(least, most / 2), most, _GRID)
         weights = np.minimum(1, typical / widths)
-        log_weights = np.append(0, np.log(weights / weights.sum()) + log_odds)
+        log_weights = np.append(0, np.log(weights / weights.sum()))
         return cls(np.append(0, widths**2), log_weights)
+
+    def favoured(self, log_odds: float) -> "WidthPrior":
+        """With the group that much more likely to be needed."""
+        return self._replace(log_weights=self.log_weights + log_odds * (self.variances > 0))
 
 
 class Averaged(NamedTuple):
@@ -57,6 +60,12 @@ class Evidence:
 
     def log_posterior(self, name: str, prior: WidthPrior, variances: dict[str, float]) -> Array:
         """Of each of one group's widths, up to a constant, given the other groups' `variances`."""
+        information, gradient = self.marginal(name, variances)
+        eigenvalues, axes = np.linalg.eigh(information)
+        return prior.log_weights + log_bayes_factors(eigenvalues, gradient @ axes, prior.variances)
+
+    def marginal(self, name: str, variances: dict[str, float]) -> tuple[Array, Array]:
+        """M and q."""
         own = self.slices[name]
         information, gradient = self.information[own, own], self.gradient[own]
         active, widths, factor = self._factorise(variances | {name: 0.0})
@@ -65,8 +74,7 @@ class Evidence:
             solved = cho_solve(factor, coupling, check_finite=False)
             information = information - coupling.T @ solved
             gradient = gradient - solved.T @ (widths * self.gradient[active])
-        eigenvalues, axes = np.linalg.eigh(information)
-        return prior.log_weights + log_bayes_factors(eigenvalues, gradient @ axes, prior.variances)
+        return information, gradient
 
     def likeliest(self, priors: dict[str, WidthPrior], start: dict[str, float]) -> dict[str, float]:
         """One sweep toward the likeliest variances. A group that is probably idle gets none."""
@@ -120,9 +128,9 @@ class Evidence:
         """The terms that have a prior, its widths, and the factor of I + widths·H·widths."""
         widths = np.zeros(len(self.gradient))
         for name, variance in variances.items():
-            widths[self.slices[name]] = variance**0.5
+            widths[self.slices[name]] += variance
         active = np.flatnonzero(widths)
-        widths = widths[active]
+        widths = np.sqrt(widths[active])
         scaled = self.information[active][:, active] * widths * widths[:, None]
         # The Schur complement's rounding can leave H a little short of positive.
         scaled.flat[:: len(active) + 1] += 1 + 1e-9 * np.abs(scaled).max(initial=0)

@@ -13,7 +13,7 @@ from geoloc_core.interfaces.measurement import Measurement
 from geoloc_core.interfaces.problem import Problem
 
 # A group is named if it is this probable, and a station if it is this many sigmas from the others.
-_PROBABLE, _SIGMAS = 0.95, 3.0
+_PROBABLE, _SIGMAS = 0.99, 3.0
 _MOST_NAMED = 3
 _PREFIXES = ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns"))
 
@@ -38,21 +38,21 @@ def findings(stated: Problem, model: ArrayModel, names: Any = None) -> list[str]
         shared += _biases(kind, model, name)
         label = "noise" if len(model.noise) == 1 else f"{kind.name} noise"
         noise, unstated = model.noise[kind.name], kind.name in stated.unstated
-        direct = quantity(noise.mixture.scale * noise.unit, kind)
+        direct = quantity(noise.typical(), kind)
         if unstated:
             noises.append(f"{label} {direct}")
-        elif noise.mixture.scale > TOO_SMALL:
+        elif noise.typical() > TOO_SMALL * given:
             noises.append(f"{label} {direct}, not {quantity(given, kind)}")
-        elif noise.mixture.overall(np.array(noise.mixture.scale * noise.unit)) < TOO_LARGE * given:
+        elif noise.mixture.overall(np.array(noise.typical())) < TOO_LARGE * given:
             generous.append(
                 f"The {kind.name} residuals are smaller than the stated {quantity(given, kind)}: "
                 f"{direct} or less. The ellipses still allow for the stated sigma."
             )
         noises += _tails(kind, model, name)
-    if model.has_structure and not shared:
+    if model.has_structure and not shared and not any(n.path for n in model.noise.values()):
         shared = ["the sensors have steady errors, of a kind that these events cannot tell"]
     learned = [*shared, *noises]
-    return [f"Learned from the events: {'; '.join(learned)}."] * bool(learned) + generous
+    return [f"Learned from the events: {'; '.join(learned)}.", *generous] if learned else generous
 
 
 def quantity(value: float, kind: Measurement) -> str:
@@ -76,12 +76,13 @@ def relative(model: ArrayModel, group: str) -> tuple[Array, Array]:
     return values - np.median(values), np.sqrt(variances)[:, None]
 
 
-def _digits(value: float) -> str:
+def _digits(value: Any) -> str:
     return f"{float(f'{value:.2g}'):,.12g}"
 
 
 def _is_needed(model: ArrayModel, group: str) -> bool:
-    return model.has_structure and model.probabilities.get(group, 0) > _PROBABLE
+    chances = [p for name, p in model.probabilities.items() if name.partition("@")[0] == group]
+    return model.has_structure and max(chances, default=0) > _PROBABLE
 
 
 def _outstanding(model: ArrayModel, group: str) -> list[tuple[int, Array]]:
@@ -97,7 +98,8 @@ def _conditions(stated: Problem, model: ArrayModel) -> Iterator[str]:
     speed, (factor, east, north) = float(np.nanmedian(stated.sites["speed"])), model.mean[:3]
     if _is_needed(model, "wind"):
         more = "a further " if "wind" in stated.sites else ""
-        yield f"{more}wind {_digits(np.hypot(east, north))} m/s from {np.degrees(np.arctan2(-east, -north)) % 360:.0f}°"
+        blows_from = np.degrees(np.arctan2(-east, -north)) % 360
+        yield f"{more}wind {_digits(np.hypot(east, north))} m/s from {blows_from:.0f}°"
     if _is_needed(model, "speed"):
         digits = int(np.clip(2 - np.log10(abs(factor) + 1e-12), 4, 9))
         yield f"speed {speed * np.exp(factor):.{digits}g} m/s, not {speed:.{digits}g}"
@@ -114,9 +116,11 @@ def _positions(stated: Problem, model: ArrayModel, name: Callable[[int], str]) -
             f"{name(s)} by {_digits(np.linalg.norm(v))} m"
             for s, v in _outstanding(model, "position")
         ]
-        yield f"the sensors' positions are off by about {_digits(typical)} m" + (
-            f" ({', '.join(worst)})" if worst else ""
-        )
+        if model.probabilities["position"] > _PROBABLE or not worst:
+            examples = f" ({', '.join(worst)})" if worst else ""
+            yield f"the sensors' positions are off by about {_digits(typical)} m{examples}"
+        else:
+            yield f"misplaced: {', '.join(worst)}"
 
 
 def _biases(kind: Measurement, model: ArrayModel, name: Callable[[int], str]) -> Iterator[str]:
@@ -141,11 +145,18 @@ def _biases(kind: Measurement, model: ArrayModel, name: Callable[[int], str]) ->
 def _tails(kind: Measurement, model: ArrayModel, name: Callable[[int], str]) -> Iterator[str]:
     noise = model.noise[kind.name]
     mixture, values = noise.mixture, "arrivals" if kind.is_arrival_time else f"{kind.name} values"
-    if (factors := mixture.factors[:-1]).max() > 1.5 * np.median(factors):
-        worst = quantity(factors.max() * mixture.scale * noise.unit, kind)
-        yield f"{name(int(factors.argmax()))} is the noisiest, at {worst}"
+    worst, usual = (
+        noise.typical(float(pick(mixture.factors[:-1]))) for pick in (np.max, np.median)
+    )
+    if worst > 1.5 * usual:
+        noisiest = name(int(mixture.factors[:-1].argmax()))
+        yield f"{noisiest} is the noisiest, at {quantity(worst, kind)}"
+    if 2 * noise.path > noise.typical() ** 2:
+        yield "most of the noise repeats for each sensor and emitter's place"
     if mixture.late_share:
         how = "late" if kind.unit == "seconds" else "too high"
-        yield f"{mixture.late_share:.0%} of {values} are {how}, by {quantity(mixture.late_mean, kind)} on average"
+        delay = quantity(mixture.late_mean, kind)
+        yield f"{mixture.late_share:.0%} of {values} are {how}, by {delay} on average"
     if mixture.wide_share:
-        yield f"{mixture.wide_share:.0%} of {values} are {_digits(mixture.wide_ratio)} times noisier"
+        ratio = _digits(mixture.wide_ratio)
+        yield f"{mixture.wide_share:.0%} of {values} are {ratio} times noisier"

@@ -65,7 +65,7 @@ def finished(
             model, problem.take(part.rows), part, np.unique(epochs[chosen], return_inverse=True)[1]
         )
         if refit:
-            batch.refit(result)
+            batch.refit(result, windows[part.rows])
         else:
             batch.linearise()
         batch.widen(result, None if floor is None else floor[part.rows])
@@ -98,7 +98,7 @@ class _Batch:
         self.equations = NormalEquations(linear, linear.sigma**-2, linear.residual, self.epochs)
         self.covariance = self.equations.root @ self.equations.root.swapaxes(1, 2)
 
-    def refit(self, fixes: Fixes) -> None:
+    def refit(self, fixes: Fixes, windows: Array) -> None:
         model, dims, problem = self.model, self.problem.dims, self.problem
         self.varies = bool(model.variation.any()) and "speed" in problem.sites
         noises = [self._noise(kind.name) for kind in problem.measurements]
@@ -130,6 +130,11 @@ class _Batch:
             self.points = stepped(
                 problem, self.points, steps[:, :dims], self.events.event, model.terms.size
             )
+        # Conditions that slide by d in the course of an epoch have the variance d² / 12 in it.
+        window = np.empty(len(local), dtype=windows.dtype)
+        window[self.epochs[self.events.event]] = windows
+        changes = np.diff(local, axis=0)[np.diff(window) == 0]
+        self.sliding = np.diag((changes**2).sum(axis=0) / (12 * max(len(changes), 1)))
         self.covariance = posterior.covariance
         self._record(fixes, problem, linear, posterior, components)
 
@@ -145,7 +150,7 @@ class _Batch:
                 equations.conditions[0],
             )
             absorbed -= conditions @ (local @ equations.local[2])[self.epochs]
-            spread += conditions @ local[self.epochs] @ conditions.swapaxes(1, 2)
+            spread += conditions @ (local[self.epochs] + self.sliding) @ conditions.swapaxes(1, 2)
         weighted = (absorbed.reshape(-1, absorbed.shape[2]) @ self.model.covariance).reshape(
             absorbed.shape
         )

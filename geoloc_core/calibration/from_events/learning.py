@@ -6,7 +6,6 @@ The noise begins wide and Gaussian, so that no row is called an outlier for the 
 """
 
 import numpy as np
-from attrs import evolve
 from scipy.special import chdtri, fdtri
 
 from geoloc_core.base.arrays import Array, group_by, length
@@ -20,7 +19,8 @@ from geoloc_core.calibration.from_events.noise import (
     working_values,
 )
 from geoloc_core.calibration.from_events.normal_equations import NormalEquations
-from geoloc_core.calibration.from_events.priors import variation, width_priors
+from geoloc_core.calibration.from_events.paths import Paths
+from geoloc_core.calibration.from_events.priors import variation, width_priors, with_suspects
 from geoloc_core.calibration.from_events.sampling import Sample, epochs_of
 from geoloc_core.calibration.from_events.scales import Scales
 from geoloc_core.calibration.from_events.tails import with_best_tails
@@ -34,8 +34,10 @@ STRUCTURE = DECISIVE + 1
 FINEST_STATED, _FINEST_SPAN = 0.1, 1e-7
 _ROUNDS = 14
 # A round that changes the noise by less than this share, and the terms by a sigma, is the last.
-_SETTLED = 0.015
+_SETTLED = 0.02
 _LEAST_VALUES = 5
+# Log odds. An array that is wrong in one way is likely to be wrong in others: 4 to 1.
+_ONE_FAULT_MORE = 1.4
 
 
 class Learner:
@@ -49,8 +51,13 @@ class Learner:
         )
         self.terms = Terms.of(self.problem, scales.size)
         self.stations = self.terms.stations.of_rows(self.problem)
-        self.vector, self.variances, self.variation = np.zeros(len(self.terms)), {}, np.zeros(3)
-        self.linear = self._linearised(self.problem)
+        self.linear = linear_model(self.problem, self.terms, self.stations, self.event, self.points)
+        self.paths = Paths.of(self.problem, self.linear, self.points, scales.size)
+        # Paths come first, so that a shared term must explain more than they can.
+        self.slices = self.paths.slices | self.terms.slices
+        self.vector = np.zeros(len(self.terms) + self.paths.slopes.shape[1])
+        self.variances: dict[str, float] = {}
+        self.variation = np.zeros(3)
         firsts = events.rows[np.searchsorted(events.event, np.arange(len(events.points)))]
         self.epochs = epochs_of(sample.problem, sample.windows, firsts, self.linear.freedom)
         self.local = np.zeros((self.epochs.max() + 1, 3))
@@ -64,13 +71,13 @@ class Learner:
     def learn(self) -> ArrayModel:
         """Raises `LinAlgError` if the fit diverges."""
         self.noises = [self._first_noise(column) for column in range(len(self.problem.free))]
-        self._misfits = np.array([noise.scale for noise in self.noises])
         self._start_far_biases()
         self._converge()
         tails = with_best_tails(self.linear, self.noises, self._finest, self._extra(self.linear))
         if any(noise.has_tails for noise in tails):
             self.noises = tails
             self._converge()
+            self.noises = [noise.without_empty_tails() for noise in self.noises]
         return self._model()
 
     def _first_noise(self, column: int) -> Noise:
@@ -113,7 +120,7 @@ class Learner:
                 break
 
     def _round(self, by_station: bool) -> float:
-        """Returns the squared length of the shared terms' step, in sigmas."""
+        """Returns the shared terms' squared step in sigmas, for each ten that are in play."""
         problem = self.terms.corrected(self.problem, self.vector, self.stations)
         if self.local.any():
             problem = in_conditions(problem, self.local[self.epochs[self.event]])
@@ -123,8 +130,10 @@ class Learner:
         equations = self.equations = NormalEquations(
             linear, *working_values(posterior, components), self.epochs
         )
-        misfit = np.max(self._misfits / [noise.scale for noise in self.noises]) / 2
-        self.priors = width_priors(self.problem, self.terms, equations, misfit)
+        misfit = np.sqrt(
+            1 + max(self.vector @ equations.information @ self.vector, 0) / self.freedom
+        )
+        self.priors = width_priors(self.problem, self.slices, self.terms.size, equations, misfit)
         step, local_step = self._shared_step(equations)
 
         moves = (posterior.mean + equations.event_steps(step, local_step))[:, : problem.dims]
@@ -134,11 +143,8 @@ class Learner:
         for column, noise in enumerate(self.noises):
             if (own := linear.column == column).any():
                 seen = posterior.moments[:, own], linear.sigma[own], linear.station[own]
-                factors = noise.by_station(*seen).factors if by_station else noise.factors
-                self.noises[column] = evolve(
-                    noise.updated(*seen, shared, self._finest[column]), factors=factors
-                )
-        return float(step @ equations.information @ step)
+                self.noises[column] = noise.updated(*seen, shared, self._finest[column], by_station)
+        return float(step @ equations.information @ step) / max(self._fitted_terms / 10, 1)
 
     def _shared_step(self, equations: NormalEquations) -> tuple[Array, Array]:
         """Choose the priors' widths, and solve for the shared terms and each epoch's conditions."""
@@ -161,7 +167,11 @@ class Learner:
             gradient = gradient - local_gradient.ravel() @ gains
             fitted = float((covariances * local_information).sum())
 
-        self.evidence = Evidence(information, gradient, self.terms.slices)
+        self.evidence = Evidence(information, gradient, dict(self.slices))
+        self.priors = with_suspects(
+            self.evidence, self.priors, self.variances, len(self.terms.stations)
+        )
+        self.variances = {name: self.variances.get(name, 0.0) for name in self.priors}
         self.variances = self.evidence.likeliest(self.priors, self.variances)
         vector, covariance = self.evidence.posterior(self.variances)
         self._fitted_terms = fitted + float((covariance * information).sum())
@@ -170,7 +180,7 @@ class Learner:
             local = np.einsum("eij,ej->ei", covariances, local_gradient - coupling @ vector)
         if not np.isfinite(vector).all():
             raise np.linalg.LinAlgError("the shared terms diverged")
-        # Speed and wind are far from linear, so neither moves by over a tenth of the speed at once.
+        # Speed and wind are far from linear, so their step is held to a tenth of the speed.
         share = 1.0
         if "speed" in self.terms.sizes:
             change = np.abs(vector - self.vector)[:3]
@@ -179,24 +189,44 @@ class Learner:
         return share * (vector - self.vector), share * (local - self.local)
 
     def _linearised(self, problem: Problem) -> LinearModel:
-        return linear_model(problem, self.terms, self.stations, self.event, self.points)
+        model = linear_model(problem, self.terms, self.stations, self.event, self.points)
+        return self.paths.extended(model, self.vector)
 
     def _extra(self, linear: LinearModel) -> Array:
-        """A sensor that is too rare to be a station has its own errors as noise."""
-        rare = self.stations[0, linear.row] < 0
-        return self._unresolved[linear.column] * rare
+        """An error without a term is noise: a rare sensor's, or a lone path's."""
+        rare, lone = self.stations[0, linear.row] < 0, ~self.paths.covered
+        return (
+            self._unresolved[linear.column] * rare
+            + self._path(self.variances)[linear.column] * lone
+        )
+
+    def _path(self, variances: dict[str, float]) -> Array:
+        return np.array([variances.get(f"path:{k.name}", 0.0) for k in self.problem.measurements])
 
     def _prior_variances(self, variances: dict[str, float]) -> Array:
         """For each type, the variance that a station's terms add to a value, before any is known."""
-        own = np.zeros(len(self.terms))
-        for name, variance in variances.items():
-            own[self.terms.slices[name]] = variance * name.startswith(("bias", "drift", "position"))
+        own = np.zeros(len(self.vector))
+        for name in (
+            name for name in self.slices if name.startswith(("bias", "drift", "position"))
+        ):
+            own[self.slices[name]] = variances.get(name, 0.0)
         linear, known = self.linear, self.stations[0, self.linear.row] >= 0
         totals = np.bincount(linear.column, linear.shared_slopes.power(2) @ own, len(self.noises))
         return totals / np.maximum(np.bincount(linear.column, known, len(self.noises)), 1)
 
     def _model(self) -> ArrayModel:
-        averaged = self.evidence.averaged(self.priors, self.variances)
+        decisive = (
+            self.variation.any() or self.evidence.log_bayes_factor(self.variances) > STRUCTURE
+        )
+        priors = {name: p.favoured(_ONE_FAULT_MORE * decisive) for name, p in self.priors.items()}
+        averaged = self.evidence.averaged(priors, self.variances)
+        shared = slice(len(self.terms))
+        mean, covariance = averaged.mean[shared], averaged.covariance[shared, shared]
+        if not decisive:  # A hunch widens the ellipses, and moves nothing.
+            mean, covariance = 0 * mean, covariance + np.outer(mean, mean)
+        if not decisive and len(self.problem) < 2 * len(self.terms.stations):
+            covariance = 0 * covariance  # To a station that is heard once, its bias is its noise.
+        path = self._path(averaged.variances) * (self._path(averaged.probabilities) > 0.5)
         linear, freedom = self.linear, max(self.freedom - self._fitted_terms, 1)
         inflation = float(np.sqrt(2 * fdtri(2, freedom, 0.95) / chdtri(2, 0.05)))
         prior, spare = self._prior_variances(averaged.variances), self.freedom / len(linear.row)
@@ -215,19 +245,18 @@ class Learner:
                 mixture=mixture,
                 unit=unit,
                 inflation=inflation,
+                path=float(path[column]),
                 unresolved=prior[column] / (1 + prior[column] * precisions),
                 variation=float(changing[own].sum() / self.equations.weights[own].sum()),
             )
         return ArrayModel(
             terms=self.terms,
-            mean=averaged.mean,
-            covariance=averaged.covariance,
+            mean=mean,
+            covariance=covariance,
             probabilities=averaged.probabilities,
             variation=self.variation,
             noise=noise,
-            has_structure=bool(self.variation.any())
-            or self.evidence.log_bayes_factor(self.variances) > STRUCTURE,
-            freedom=freedom,
+            has_structure=bool(decisive),
         )
 
 

@@ -58,7 +58,7 @@ class Misfit(NamedTuple):
             events, rows = _near_misses(sample, fixes)
             counts = tested.sum(), min(poor.sum() + round(events), tested.sum())
         share = (rows + fixes.used[poor].sum()) / max(fixes.used.sum() + rows, 1)
-        return cls(*map(int, counts), share, costs.sum(), freedom[tested].sum())
+        return cls(int(counts[0]), int(counts[1]), share, costs.sum(), freedom[tested].sum())
 
     @property
     def ratio(self) -> float:
@@ -76,7 +76,7 @@ class Misfit(NamedTuple):
     @property
     def is_suspect(self) -> bool:
         """Whether more fixes are bad than the one in a thousand that the stated noise makes."""
-        return self.is_noisier or self.bad >= max(_LEAST_BAD, 0.02 * self.judged)
+        return self.is_noisier or self.bad >= max(2, 0.02 * self.judged)
 
     @property
     def is_wrong(self) -> bool:

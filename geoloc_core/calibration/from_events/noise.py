@@ -7,6 +7,7 @@ outlier   anything at all
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from attrs import evolve, frozen
@@ -81,18 +82,37 @@ class Noise:
             late_mean=2 * self.scale * typical_sigma * late,
         )
 
+    def without_empty_tails(self) -> "Noise":
+        """A tail that holds no more than the outliers do adds nothing to them."""
+        empty = self.late_share + self.wide_share < 5 * _LEAST_OUTLIER_SHARE
+        return evolve(self, late_share=0.0, wide_share=0.0) if empty else self
+
     def updated(
-        self, moments: Array, sigma: Array, station: Array, shared: float, least: float
+        self,
+        moments: Array,
+        sigma: Array,
+        station: Array,
+        shared: float,
+        least: float,
+        by_station: bool = True,
     ) -> "Noise":
         """One step, from a `Posterior`'s moments. Shared terms took `shared` of the freedom."""
         direct = self.direct(sigma, station)
         squares, freedom = self._squares(moments, direct)
         # σ² ← σ² · Σ residual² / Σ (1 − leverage), as in restricted maximum likelihood.
-        growth = np.sqrt((squares.sum(axis=0) + 1e-9) / (freedom.sum(axis=0) * (1 - shared) + 1e-9))
-        scale = max(self.scale * growth[_DIRECT], least)
+        growth = np.sqrt(
+            (squares.sum(axis=0) + 1e-9) / (freedom.sum(axis=0).clip(0) * (1 - shared) + 1e-9)
+        )
+        factors, level = np.ones(len(self.factors)), growth[_DIRECT]
+        if by_station and (
+            own := self._by_station(squares[:, _DIRECT], freedom[:, _DIRECT], station)
+        ):
+            factors, level = own[0], own[1] / np.sqrt(1 - shared)
+        scale = max(self.scale * level, least)
         shares = moments[0].mean(axis=0)
-        changes = {
+        changes: dict[str, Any] = {
             "scale": scale,
+            "factors": factors,
             "outlier_share": float(np.clip(shares[_OUTLIER], _LEAST_OUTLIER_SHARE, 0.3)),
         }
         if self.wide_share:
@@ -114,27 +134,34 @@ class Noise:
             )
         return evolve(self, **changes)
 
-    def by_station(self, moments: Array, sigma: Array, station: Array) -> "Noise":
-        """Give each station its own noise, drawn toward the array's as far as the evidence says.
+    def _by_station(
+        self, squares: Array, freedom: Array, station: Array
+    ) -> tuple[Array, float] | None:
+        """If stations differ: each one's factor, and by how much the typical noise should grow.
 
         Each variance has a scaled inverse-χ² prior, whose strength is the likeliest of a few.
         """
-        parts = (part[:, _DIRECT] for part in self._squares(moments, self.direct(sigma, station)))
-        squares, freedom = (np.bincount(station + 1, p, len(self.factors))[1:] for p in parts)
+        squares, freedom = (
+            np.bincount(station + 1, part, len(self.factors))[1:] for part in (squares, freedom)
+        )
         squares, freedom = squares * self.factors[:-1] ** 2, np.maximum(freedom, 0)
         if not squares.sum() > 0 < freedom.sum():
-            return self
+            return None
         pooled = squares.sum() / freedom.sum()
-        prior, level = np.meshgrid([2.0, 4, 8, 16, 32, 64], pooled * np.geomspace(1 / 16, 1, 9))
+        typical = np.median((squares / (freedom + 1e-9))[freedom >= np.median(freedom)])
+        prior, level = np.meshgrid(
+            [2.0, 4, 8, 16, 32, 64], (typical or pooled) * np.geomspace(1 / 4, 2, 10)
+        )
         prior, level = prior.reshape(-1, 1), level.reshape(-1, 1)
         evidence = gammaln((prior + freedom) / 2) - gammaln(prior / 2)
         evidence += prior / 2 * np.log(prior * level / 2)
         evidence -= (prior + freedom) / 2 * np.log((prior * level + squares) / 2)
         best = evidence.sum(axis=1).argmax()
         if evidence[best].sum() + freedom.sum() * (np.log(pooled) + 1) / 2 < DECISIVE:
-            return evolve(self, factors=np.ones(len(self.factors)))
+            return None
         variances = (prior[best] * level[best] + squares) / (prior[best] + freedom)
-        return evolve(self, factors=np.append(np.sqrt(variances / pooled), 1))
+        typical = np.median(variances)
+        return np.append(np.sqrt(variances / typical), 1), float(np.sqrt(typical))
 
     def _squares(self, moments: Array, direct: Array) -> tuple[Array, Array]:
         """Shape (values, 2), direct and wide: squared residuals in sigmas, and their freedom."""

@@ -7,9 +7,13 @@ That also sets how wide an ellipse becomes for errors that the events cannot sho
 import numpy as np
 
 from geoloc_core.base.arrays import Array
-from geoloc_core.calibration.from_events.evidence import DECISIVE, WidthPrior, log_bayes_factors
+from geoloc_core.calibration.from_events.evidence import (
+    DECISIVE,
+    Evidence,
+    WidthPrior,
+    log_bayes_factors,
+)
 from geoloc_core.calibration.from_events.normal_equations import NormalEquations
-from geoloc_core.calibration.from_events.terms import Terms
 from geoloc_core.interfaces.problem import Problem
 
 # Of the speed, or of the array's size. More would be another medium or another array.
@@ -18,16 +22,22 @@ _LARGEST_SHARE = 0.15
 _LEAST_EFFECT, _MOST_EFFECT = 0.1, 30.0
 # In m/s. No medium that carries a faster signal moves enough to matter, so it takes proof.
 _FASTEST_SOUND = 2e4
+# A suspect alone explains this share of what its whole group can, as each of two bad ones would.
+_SUSPECT_SHARE, _MOST_SUSPECTS = 0.4, 3
 
 
 def width_priors(
-    problem: Problem, terms: Terms, equations: NormalEquations, misfit: float
+    problem: Problem,
+    slices: dict[str, slice],
+    size: float,
+    equations: NormalEquations,
+    misfit: float,
 ) -> dict[str, WidthPrior]:
     """`misfit` is the stated model's, in sigmas of the noise that weighs the `equations`."""
     speed = float(np.nanmedian(problem.sites["speed"])) if "speed" in problem.sites else 0.0
-    limits = {"speed": 1.0, "wind": speed, "position": terms.size}
+    limits = {"speed": 1.0, "wind": speed, "position": size}
     columns, priors = equations.model.column, {}
-    for name, own in terms.slices.items():
+    for name, own in slices.items():
         if not (total := equations.effects[own].sum()) > 0:
             continue
         group, _, kind = name.partition(":")
@@ -36,7 +46,7 @@ def width_priors(
         typical = unit * max(misfit, 1)
         most = min(_MOST_EFFECT * typical, _LARGEST_SHARE * limits.get(group, np.inf))
         odds = -2 * DECISIVE if group == "wind" and speed > _FASTEST_SOUND else 0.0
-        priors[name] = WidthPrior.between(_LEAST_EFFECT * unit, typical, most, odds)
+        priors[name] = WidthPrior.between(_LEAST_EFFECT * unit, typical, most).favoured(odds)
     stated = np.nan_to_num(0.0 if problem.position_sigmas is None else problem.position_sigmas)
     if "position" in priors and (stated > 0).any():
         # A stated survey error is the least that there is.
@@ -44,6 +54,48 @@ def width_priors(
         priors["position"] = WidthPrior.between(least, least, _MOST_EFFECT * least)
         priors["position"].log_weights[0] = -np.inf
     return priors
+
+
+def with_suspects(
+    evidence: Evidence, priors: dict[str, WidthPrior], variances: dict[str, float], stations: int
+) -> dict[str, WidthPrior]:
+    """The priors, led by a group of its own for each station that is far worse than the rest.
+
+    One width for all would spread a single misplaced sensor's error over the whole array.
+    The new groups are added to `evidence.slices`.
+    """
+    suspects: dict[str, WidthPrior] = {}
+    for name in (name for name in priors if name.startswith(("bias", "position"))):
+        own = evidence.slices[name]
+        information, gradient = evidence.marginal(
+            name, {n: v for n, v in variances.items() if "@" not in n}
+        )
+        parts = len(gradient) // stations
+        # One station's errors are as large as all stations' would be together.
+        widths = priors[name].variances * stations
+        information = information + np.eye(len(gradient)) / widths[-1]
+        for _ in range(min(_MOST_SUSPECTS, stations // 4)):
+            blocks = np.einsum("sisj->sij", information.reshape(stations, parts, stations, parts))
+            pulls = gradient.reshape(stations, parts, 1)
+            explained = (pulls * np.linalg.solve(blocks, pulls)).sum(axis=(1, 2))
+            worst, everything = (
+                int(explained.argmax()),
+                gradient @ np.linalg.solve(information, gradient),
+            )
+            if explained[worst] < max(_SUSPECT_SHARE * everything, 10 * DECISIVE):
+                break
+            place = slice(worst * parts, (worst + 1) * parts)
+            evidence.slices[f"{name}@{worst}"] = slice(
+                own.start + place.start, own.start + place.stop
+            )
+            log_weights = np.append(0, priors[name].log_weights[1:] - np.log(stations))
+            suspects[f"{name}@{worst}"] = WidthPrior(widths, log_weights)
+            gain = np.linalg.solve(blocks[worst], information[place]).T
+            gradient = gradient - gain @ gradient[place]
+            information = (
+                information - gain @ information[place] + np.eye(len(gradient)) / widths[-1]
+            )
+    return suspects | priors
 
 
 def variation(

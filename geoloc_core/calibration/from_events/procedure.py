@@ -34,6 +34,13 @@ _MOST_BAD_ROWS = 0.2
 class NoiseUnknown(InputError):
     """No sigma was given, and the rows cannot show one."""
 
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        self.name = name
+
+    def __str__(self) -> str:
+        return f"The noise of {self.name} is not given, and these rows cannot show it."
+
 
 class Run(NamedTuple):
     fixes: Fixes
@@ -80,9 +87,7 @@ def solve_calibrated(
         if model := learn_from(sample, solve, stated):
             run = _as_learned(problem, solve, model, windows, run, stored[-1:])
     if run is None:
-        raise NoiseUnknown(
-            f"The noise of {problem.unstated[0]} is not given, and these rows cannot show it."
-        )
+        raise NoiseUnknown(problem.unstated[0])
     fixes = run.fixes
     for earlier in stored[:-1]:
         fixes = finished(earlier, run.problem, fixes, windows, refit=False)

@@ -30,7 +30,7 @@ def shows_structure(sample: Sample, fixes: Fixes, ratio: float) -> bool:
     )
     weights = (max(ratio, FINEST_STATED) * model.sigma) ** -2
     equations = NormalEquations(model, weights, model.residual, epochs)
-    priors = width_priors(problem, terms, equations, misfit=1.0)
+    priors = width_priors(problem, terms.slices, terms.size, equations, misfit=1.0)
     evidence = Evidence(equations.information, equations.gradient, terms.slices)
     if evidence.log_bayes_factor(evidence.likeliest(priors, {})) > STRUCTURE:
         return True

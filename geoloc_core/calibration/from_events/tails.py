@@ -63,6 +63,5 @@ def _fit(
         posterior = posterior_of(model, components_of(model, noises, extra))
         if step < _STEPS:
             seen = posterior.moments[:, own], model.sigma[own], model.station[own]
-            factors = noises[column].by_station(*seen).factors
-            noises[column] = evolve(noises[column].updated(*seen, 0.0, finest), factors=factors)
+            noises[column] = noises[column].updated(*seen, 0.0, finest)
     return float(posterior.log_evidence.sum())

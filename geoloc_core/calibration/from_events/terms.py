@@ -13,7 +13,7 @@ import numpy as np
 from attrs import evolve, frozen
 from scipy import sparse
 
-from geoloc_core.base.arrays import Array
+from geoloc_core.base.arrays import Array, least_by
 from geoloc_core.calibration.from_events.stations import Stations
 from geoloc_core.interfaces.measurement import Measurement
 from geoloc_core.interfaces.problem import Problem
@@ -41,17 +41,20 @@ class Terms:
     @classmethod
     def of(cls, problem: Problem, size: float) -> "Terms":
         stations, times = Stations.of(problem, size), absolute_times(problem)
+        own = stations.of_rows(problem)[0]
+        # A drift shows only in a station that is there for most of the run.
+        lasting = -least_by(own + 1, -times) - least_by(own + 1, times) > np.ptp(times) / 2
         sizes = {"speed": 1, "wind": 2} if "speed" in problem.sites else {}
         for kind, free in zip(problem.measurements, problem.free, strict=True):
             if not (free or kind.differential):
                 sizes[f"common:{kind.name}"] = 1
             sizes[f"bias:{kind.name}"] = len(stations)
-            if kind.unit == "seconds" and np.ptp(times) > 0:
+            if kind.unit == "seconds" and lasting.mean() > 0.9:
                 sizes[f"drift:{kind.name}"] = len(stations)
         sizes["position"] = len(stations) * problem.dims
         survey = np.full(len(stations) + 1, np.nan)
         if problem.position_sigmas is not None:
-            survey[stations.of_rows(problem)[0]] = problem.position_sigmas
+            survey[own] = problem.position_sigmas
         typical = np.median(survey[survey > 0]) if (survey > 0).any() else 1.0
         survey = np.where(np.isnan(survey), 1.0, survey / typical)[:-1] * stations.fixed
         return cls(stations, sizes, survey, (times.min(), times.max()), size)
