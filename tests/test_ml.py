@@ -166,7 +166,7 @@ def test_understated_noise_is_a_poor_fit_with_a_wider_ellipse():
     sensors = np.random.default_rng(0).uniform(0, 1000, (10, 2))
     table = arrivals([[300, 400]] * 200, sensors, sigma=0.02)
     fixes, honest = (
-        locate(table, **FLAGS).fixes,
+        locate(table, self_calibrate="off", **FLAGS).fixes,
         locate(table, speed=SOUND, sigma={"toa": 0.02}).fixes,
     )
     assert (fixes.status == "poor_fit").mean() > 0.93

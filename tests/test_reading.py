@@ -149,7 +149,9 @@ def test_speed_and_noise_are_never_guessed():
     with pytest.raises(InputError, match="--speed"):
         locate(TABLE, sigma={"toa": 1})
     with pytest.raises(InputError, match="--sigma toa="):
-        locate(TABLE, speed=343)
+        locate(TABLE[:6], speed=343)
+    with pytest.raises(InputError, match="--sigma toa="):
+        locate(TABLE, speed=343, self_calibrate="off")
 
 
 def test_a_rows_sigma_beats_its_sensors_which_beats_the_flag():

@@ -23,6 +23,9 @@ class Abilities:
     unlabelled: bool = False
     """It takes windows in which it must find the events itself."""
 
+    streams: bool = False
+    """It takes arrivals in stretches of any length, and learns from them together. `locate` then
+    joins short bursts, and cuts a long stream into overlapping stretches to share among workers."""
     needs_count: bool = False
     clutter: bool = False
     misses: bool = True

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from attrs import evolve
 
-from geoloc_core.base.arrays import group_by, least_by
+from geoloc_core.base.arrays import least_by
 from geoloc_core.base.errors import InputError
-from geoloc_core.base.parallel import Progress, run_tasks
+from geoloc_core.base.parallel import Progress
 from geoloc_core.calibration.from_events.finishing import owners
 from geoloc_core.calibration.from_events.procedure import NoiseUnknown, Run, solve_calibrated
 from geoloc_core.calibration.from_events.storage import model_data, one_speed, stored_model
@@ -20,9 +20,7 @@ from geoloc_core.interfaces.fixes import Fixes
 from geoloc_core.interfaces.problem import Problem
 from geoloc_core.io.json_documents import plain
 from geoloc_core.io.to_problem import Recording, sigma_advice
-
-_TASKS = 40
-_LEAST_LABELLED_ROWS = 4_000
+from geoloc_core.localization.parts import solve_in_parts
 
 
 def is_on(self_calibrate: str | bool) -> bool:
@@ -55,7 +53,8 @@ def run_estimator(
     executor: Executor | None,
     progress: Progress | None,
 ) -> Run:
-    solve = partial(_solve_in_parts, estimator, executor, progress)
+    # Without labels, the groups are bursts that were cut from one stream at its silences.
+    solve = partial(solve_in_parts, estimator, executor, progress, recording.labels.columns.empty)
     try:
         return solve_calibrated(recording.problem, estimator, solve=solve, **settings)
     except NoiseUnknown as error:
@@ -101,19 +100,3 @@ def _ask_for_sigma(recording: Recording, name: str, why: str) -> InputError:
         f"{detections.table.source}: the noise of {detections.column_of(kind)} is not given{why}. "
         f"{sigma_advice(detections, kind)}"
     )
-
-
-def _solve_in_parts(
-    estimator: Estimator, executor: Executor | None, progress: Progress | None, problem: Problem
-) -> Fixes:
-    """The parts depend on the data alone, so the result is the same on any number of workers."""
-    order, first, _ = group_by(problem.group)
-    size = max(len(problem) // _TASKS, _LEAST_LABELLED_ROWS if problem.labelled else 1)
-    parts = np.split(order, first[1:][np.diff(first // size) > 0])
-    solved: dict[int, Fixes] = {}
-    tasks = ((problem.take(rows),) for rows in parts)
-    for index, fixes in run_tasks(estimator.locate, tasks, executor):
-        solved[index] = fixes
-        if progress:
-            progress(len(solved), len(parts))
-    return Fixes.join(problem, [(rows, solved[index]) for index, rows in enumerate(parts)])

@@ -112,6 +112,10 @@ def place_candidates(
     # A closed form may not apply at all, as for differences against a reference that moves.
     if points is None or np.isnan(points[..., 0]).all():
         points = rng.uniform(*search_box(problem), (len(members), 2, 3))
+    elif window.has_two_waves:  # The closed form takes one speed, so it only gives a start.
+        points = np.concatenate(
+            [points, rng.uniform(*search_box(problem), (len(members), 1, 3))], 1
+        )
     elif problem.dims == 2:
         exact = not problem.frame.curved
     else:

@@ -16,6 +16,7 @@ from geoloc_core.numerics.global_search import (
 )
 from geoloc_core.numerics.likelihood import Fit, redundancy, residuals
 from geoloc_core.numerics.search_bounds import footprint
+from geoloc_core.numerics.windows import wave_types
 
 _UNDETERMINED = {
     2: "these sensors do not determine a position",
@@ -36,7 +37,7 @@ def make_fixes(problem: Problem, members: Array, found: Minima | Array | None = 
         minima = on_stated_side(problem, members, minima)
     ambiguous = minima.rival.cost < minima.best.cost + AMBIGUITY
     ambiguous &= ~diverged(problem, minima.rival, area)
-    fit, rival = _upper_first(minima, ambiguous)
+    fit, rival = _likelier_first(problem, minima, ambiguous)
     used, freedom = redundancy(problem, members)
     poor = minima.best.cost > cost_limit(freedom)
     misfit = fit.cost / np.maximum(freedom, 1)
@@ -110,11 +111,15 @@ def note_left_out(fixes: Fixes, dropped: Array, freedom: Array) -> None:
     distrust(fixes, (dropped > 0) & (freedom < 2), "too few remain to confirm that")
 
 
-def _upper_first(minima: Minima, ambiguous: Array) -> tuple[Fit, Array]:
-    """Of two solutions that lie one above the other, the upper is the more often meant."""
+def _likelier_first(problem: Problem, minima: Minima, ambiguous: Array) -> tuple[Fit, Array]:
+    """Of two solutions that lie one above the other, the upper is the more often meant.
+
+    But two kinds of wave travel only in a solid, which is below.
+    """
     best, rival = minima
     apart = rival.coordinates - best.coordinates
-    swap = ambiguous & (apart[:, 2] > np.hypot(apart[:, 0], apart[:, 1]))
+    rise = -apart[:, 2] if problem.dims == 3 and wave_types(problem).any() else apart[:, 2]
+    swap = ambiguous & (rise > np.hypot(apart[:, 0], apart[:, 1]))
     if not swap.any():
         return best, rival.coordinates
     fit = best.take(np.arange(len(swap)))

@@ -15,6 +15,11 @@ from geoloc_core.numerics.jit import subkernel
 from geoloc_core.numerics.likelihood import linearise, predict
 from geoloc_core.numerics.search_bounds import Footprint, footprint
 
+# A ratio of speeds. Air from -20 °C to 40 °C spans 1.11, and P over S is at least √2.
+_OTHER_WAVE = 1.2
+# In array sizes: how far off an emitter may be, for its two waves to be tried together.
+_FURTHEST_TWO_WAVES = 3.0
+
 
 class Layout(NamedTuple):
     """A window's rows as kernels take them: sorted by channel, then site, then arrival time."""
@@ -42,9 +47,9 @@ class Layout(NamedTuple):
 class Window:
     """Detections grouped into *channels*, each of which hears an event at most once.
 
-    A channel is a sensor, unless that sensor reports against several references or reports
-    different types on separate rows. A *site* is a channel at one position, so rows of one site
-    share their predictions. The order depends on neither names nor the order of the input.
+    A channel is a sensor, unless that sensor reports against several references, or reports
+    different types or waves on separate rows. A *site* is a channel at one position, so rows of one
+    site share their predictions. The order depends on neither names nor the order of the input.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -107,7 +112,16 @@ class Window:
         between = kind.predict(homes.position[:, None], homes)
         moved = kind.predict(homes.position[self.channel], problem.sites)
         wander = np.fmax.reduceat(moved, first)
-        return np.nan_to_num(np.fmax(between, between.T) + wander + wander[:, None], nan=np.inf)
+        lag = np.zeros(())
+        if self.has_two_waves:
+            slowness = 1 / homes["speed"]
+            lag = np.abs(slowness - slowness[:, None]) * _FURTHEST_TWO_WAVES * self._area.size
+        crossing = np.fmax(between, between.T) + wander + wander[:, None] + lag
+        return np.nan_to_num(crossing, nan=np.inf)
+
+    @cached_property
+    def has_two_waves(self) -> bool:
+        return self.problem.clock is not None and bool(wave_types(self.problem).any())
 
     def predict(self, coordinates: Array) -> Array:
         """Shape (types, points, sites)."""
@@ -126,9 +140,11 @@ class Window:
 
     @cached_property
     def silent(self) -> int:
-        """How many listed sensors heard nothing at all."""
+        """How many sensors were listening, but heard nothing at all."""
         problem = self.problem
-        return max(problem.listed_sensors - len({*problem.sensor, *problem.reference} - {-1}), 0)
+        told = problem.listening is not None and not np.isnan(problem.listening).all()
+        listening = int(np.nanmin(problem.listening)) if told else problem.listed_sensors  # type: ignore[arg-type]
+        return max(listening - len({*problem.sensor, *problem.reference} - {-1}), 0)
 
     @cached_property
     def reported(self) -> list[list[int]]:
@@ -155,7 +171,9 @@ def solve_windows(problem: Problem, solve: Callable[[Problem], Fixes]) -> Fixes:
     parts = []
     for rows in problem.groups():
         part = problem if len(rows) == len(problem) else problem.take(rows)
-        fixes = solve(evolve(part, count=1, listed_sensors=0) if problem.labelled else part)
+        fixes = solve(
+            evolve(part, count=1, listed_sensors=0, listening=None) if problem.labelled else part
+        )
         if problem.labelled and not len(fixes):
             fixes = Fixes.failed(part, np.array([0]), "no position explains these rows")
         parts.append((rows, fixes))
@@ -185,11 +203,21 @@ def rows_in_gate(
     return start, end
 
 
+def wave_types(problem: Problem) -> Array:
+    """Number the rows by speed, where those are as far apart as a P and an S wave's."""
+    if "speed" not in problem.sites or not np.ndim(speeds := problem.sites["speed"]):
+        return np.zeros(len(problem), dtype=np.int64)
+    distinct, index = np.unique(np.nan_to_num(speeds, nan=np.nanmin(speeds)), return_inverse=True)
+    return np.cumsum(np.append(0, distinct[1:] > _OTHER_WAVE * distinct[:-1]))[index]
+
+
 def _channels(problem: Problem) -> Array:
     measured = ~np.isnan(problem.values)
     together = np.linalg.matrix_power(measured.T @ measured, measured.shape[1])
     keys = [problem.reference, together.argmax(axis=1)[measured.argmax(axis=1)]]
-    if problem.clock is None:
+    if problem.clock is not None:
+        keys.append(wave_types(problem))
+    else:
         # Each time is a fresh look at the same emitters, unless it only tells apart the
         # detections of one scan by fixed sensors.
         places = number_rows(problem.sensor, *problem.coordinates.T).max() + 1

@@ -204,7 +204,7 @@ class Learner:
         return np.array([variances.get(f"path:{k.name}", 0.0) for k in self.problem.measurements])
 
     def _prior_variances(self, variances: dict[str, float]) -> Array:
-        """For each type, the variance that a station's terms add to a value, before any is known."""
+        """For each type, the variance that an unknown station's terms add to a value."""
         own = np.zeros(len(self.vector))
         for name in (
             name for name in self.slices if name.startswith(("bias", "drift", "position"))

@@ -123,7 +123,7 @@ def _near_misses(sample: Sample, fixes: Fixes) -> tuple[float, float]:
     misses = times[rows] - fixes.time[which] - kind.predict(emitters, problem.sites.take(rows))
     band = np.abs(misses) / problem.sigmas[rows, clock] // _NEAR_MISS
     near, far = (band == 0).sum(), (band == 1).sum()
-    if near - far < 3 * np.sqrt(near + far):
+    if near - far <= 3 * np.sqrt(near + far):
         return 0, 0
     events = len(set(which[band == 0])) * (near - far) / near
     return events * len(fixes) / len(fix), (near - far) * len(fixes) / len(fix)

@@ -30,18 +30,10 @@ class Nees(Scorer):
 
 
 def _normalised_squares(outcome: Outcome, dims: int) -> Array:
-    """The squared Mahalanobis distance of each emitter found, from the fix that fits it.
-
-    Pairing by plain distance swaps neighbours whose ellipses are long and thin, which says
-    nothing about the ellipses. So the same emitters and fixes are paired again by this distance.
-    """
-    from scipy.optimize import linear_sum_assignment
-
+    """The squared Mahalanobis distance of each emitter found, from the fix that found it."""
     covariances = outcome.covariances[outcome.fix_index, :dims, :dims]
     stated = np.isfinite(covariances).all(axis=(1, 2))
-    found = np.ix_(outcome.truth_index[stated], outcome.fix_index[stated])
+    errors = outcome.offsets[outcome.truth_index[stated], outcome.fix_index[stated], :dims]
     variances, axes = np.linalg.eigh(covariances[stated])
-    along = np.einsum("fij,tfi->tfj", axes, outcome.offsets[found][..., :dims])
-    squares = (along**2 / np.maximum(variances, 1e-100)).sum(axis=-1)
-    squares[np.isinf(outcome.distances[found])] = np.inf
-    return squares[linear_sum_assignment(squares)]
+    along = np.einsum("fij,fi->fj", axes, errors)
+    return (along**2 / np.maximum(variances, 1e-100)).sum(axis=-1)

@@ -14,6 +14,10 @@ _EM_STEPS = 3
 _EARLY_SIGMAS = 4.0
 _DOUBLE_SHARE = 2 / 3
 _ECHO_LIFETIMES = 8.0
+# In crossing times.
+_SILENCE = 1.0
+# Decibels by which an echo may pass for louder than its parent.
+_LOUDNESS_BLUR = 3.0
 
 
 def value_ranges(window: Window) -> Array:
@@ -32,7 +36,10 @@ def value_ranges(window: Window) -> Array:
         )
         span *= (len(values) + 1) / max(len(values) - 1, 1)
         if kind == layout.clock:
-            span = max(span, np.nan_to_num(window.crossing_times, posinf=0).max())
+            # Nobody may have been listening in a long silence, so it says nothing of the clutter.
+            crossing = np.nan_to_num(window.crossing_times, posinf=0).max()
+            silences = (np.diff(values) - _SILENCE * crossing).clip(0).sum() if crossing else 0
+            span = max(span - silences * (len(values) + 1) / max(len(values) - 1, 1), crossing)
         ranges[kind] = min(
             span + 6 * np.sqrt(layout.variances[measured, kind].max()), period or np.inf
         )
@@ -59,6 +66,10 @@ class Clutter:
         if self._timed:
             self._duration = ranges[window.layout.clock]
             self._order = np.lexsort((window.times, window.channel))
+            strength = window.problem.strength
+            self._strength = (
+                np.full(len(self._order), np.nan) if strength is None else strength[self._order]
+            )
             self._sigmas = window.problem.sigmas[self._order, window.layout.clock]
 
     def density_for_proposals(self, direct: Array) -> Array:
@@ -111,7 +122,8 @@ class Clutter:
         trails = np.empty((4, len(order)))
         for step in range(_EM_STEPS + 1):
             trails[:, order] = (
-                _trails(times, channel, parents, self._sigmas, lifetime) * self._duration
+                _trails(times, channel, parents, self._sigmas, self._strength, lifetime)
+                * self._duration
             )
             total = background + rates @ trails[:3]
             if step == _EM_STEPS:
@@ -126,7 +138,9 @@ class Clutter:
 
 
 @kernel
-def _trails(times: Array, channel: Array, direct: Array, sigmas: Array, lifetime: float) -> Array:
+def _trails(
+    times: Array, channel: Array, direct: Array, sigmas: Array, strength: Array, lifetime: float
+) -> Array:
     """Each row's density of repeats, early echoes and late echoes, and the last times its delay."""
     trails = np.zeros((4, len(times)))
     for parent in np.flatnonzero(direct):
@@ -143,9 +157,12 @@ def _trails(times: Array, channel: Array, direct: Array, sigmas: Array, lifetime
                         sigmas[parent] * np.sqrt(2 * np.pi)
                     )
                 if delay > 0:
-                    density = np.exp(-delay / lifetime) / lifetime
+                    # Echoes are the quieter, so that half of all strengths is twice as dense.
+                    louder = (strength[row] - strength[parent]) / _LOUDNESS_BLUR
+                    share = 1.0 if np.isnan(louder) else 1 - np.tanh(louder / 2)
+                    density = share * np.exp(-delay / lifetime) / lifetime
                     early = _EARLY_SIGMAS * sigmas[parent]
-                    trails[1, row] += np.exp(-delay / early) / early
+                    trails[1, row] += share * np.exp(-delay / early) / early
                     trails[2, row] += density
                     trails[3, row] += density * delay
                 row += step

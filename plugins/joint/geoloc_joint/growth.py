@@ -12,6 +12,7 @@ from geoloc_core import Array
 from geoloc_core.numerics import Layout, kernel
 from geoloc_joint.candidate_filter import Linearised, best_row, new_filter, restart, take_in
 from geoloc_joint.model import Model
+from geoloc_joint.priors import fixed_position_prior
 
 # A candidate is given up once its run of misses is this unlikely for a real event: log(1 / 1000).
 _GIVE_UP = -7.0
@@ -44,7 +45,7 @@ def grow(
 ) -> Grown:
     """The candidates whose score reaches `least`, with the rows that they would take."""
     window = model.window
-    log_prior, spreads = model.position_prior(points)
+    log_prior, spreads = fixed_position_prior(window, points)
     spreads[:, window.problem.dims :] = 0
     scoring = Scoring(log_ratios, model.ranges, model.miss, window.silent, model.log_out_of_range)
     nothing = np.empty((0, window.channels))

@@ -1,17 +1,27 @@
 """From events to fixes: the final fit, the region as a prior, and the confidence."""
 
 import numpy as np
-from scipy.special import expit
 
 from geoloc_core import Array, Fixes, Problem
-from geoloc_core.numerics import AMBIGUITY, Fit, Window, evaluate, invert, make_fixes, search
-from geoloc_joint.assignment import Events
+from geoloc_core.numerics import (
+    AMBIGUITY,
+    Fit,
+    Window,
+    distrust,
+    evaluate,
+    invert,
+    make_fixes,
+    search,
+)
+from geoloc_joint.rivals import Judged
 
+# The confidence that an `ok` fix needs. One that is likelier false than real is not reported.
+_SURE = 0.9
 _STATIONS = 41
 _REACH = 8.0
 
 
-def report(window: Window, events: Events) -> Fixes:
+def report(window: Window, events: Judged) -> Fixes:
     problem, members = window.problem, events.members
     fixes = Fixes.none(problem)
     if len(members):
@@ -22,9 +32,16 @@ def report(window: Window, events: Events) -> Fixes:
                 single, _posterior_means(window, members[single], minima.best.take(single))
             )
         fixes = make_fixes(problem, members, minima)
-    # The prior odds of one more event are the number that a window holds.
-    fixes.extras["confidence"] = expit(events.scores + np.log(max(len(members) - 1, 1)))
-    return fixes.take(fixes.status != "failed")
+    fixes.extras["confidence"] = events.confidence
+    if problem.count is not None:
+        return fixes.take(fixes.status != "failed")
+    doubtful = events.confidence < _SURE
+    contested = doubtful & ~np.isnan(events.rivals[:, 0]) & (fixes.status == "ok")
+    fixes.alternative[contested] = problem.frame.positions(events.rivals[contested])
+    fixes.status[contested] = "ambiguous"
+    fixes.reason[contested] = "its rows fit about as well with others, at another position"
+    distrust(fixes, doubtful, "these rows may have lined up by chance")
+    return fixes.take((fixes.status != "failed") & (events.confidence > 0.5))
 
 
 def _posterior_means(window: Window, members: Array, fit: Fit) -> Fit:

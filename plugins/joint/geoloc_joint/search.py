@@ -7,7 +7,9 @@ from geoloc_core.numerics import Fit, Window, cost_limit, descend, evaluate, red
 from geoloc_joint.assignment import Events, assign, held, misfits, reassignment_gains
 from geoloc_joint.growth import grow, pick_compatible
 from geoloc_joint.model import Model
+from geoloc_joint.priors import Expectation, log_count_prior, log_odds_of_another
 from geoloc_joint.proposals import Proposer
+from geoloc_joint.rivals import Judged, against_rivals
 
 _ROUNDS = 60
 _ALTERNATIONS = 6
@@ -17,24 +19,21 @@ _OVERLOOKED = 0.002
 _LINEARISATION_MARGIN = 5.0
 _FIRST_CANDIDATES, _MOST_CANDIDATES = 3000, 100_000
 _MOST_SWAPS, _PATIENCE = 5, 2
+# A change in the log posterior that is more than the fits' own tolerance.
 _NOTICEABLE = 0.5
 # A share of the median score, a chi-square tail probability, and half of (10 sigmas)².
 _WEAK, _LOOSE, _NEAR = 0.45, 0.02, 50.0
 
 
 class Search:
-    def __init__(self, window: Window, settled: Array, threshold: float, echoes: bool) -> None:
-        self.window, self.threshold = window, threshold
-        self.model = Model(window, settled, echoes)
+    def __init__(self, window: Window, settled: Array, expected: Expectation, echoes: bool) -> None:
+        self.window, self.expected = window, expected
+        self.model = Model(window, settled, echoes, expected)
         self.proposer = Proposer(window)
         self.count = window.problem.count
-        if self.count is not None:
-            self.threshold = (
-                -1e3
-            )  # The events are known to exist, so the best are kept at any score.
         self._budget = max(_FIRST_CANDIDATES, 3 * len(settled))
 
-    def run(self, effort: float, rng: np.random.Generator) -> Events:
+    def run(self, effort: float, rng: np.random.Generator) -> Judged:
         members = np.empty((0, self.window.channels), dtype=np.int64)
         nowhere = evaluate(self.window.problem, members, np.empty((0, 3)))
         self.model.learn(members)
@@ -54,7 +53,12 @@ class Search:
                 setbacks += _PATIENCE if change > -_NOTICEABLE else 1
                 if setbacks >= _PATIENCE:
                     break
-        return events
+        return against_rivals(self.model, self.proposer, events, rng)
+
+    def _threshold(self, others: float) -> float:
+        """The score that an event needs, when there are so many others."""
+        # Events that are known to exist are kept at any score.
+        return -1e3 if self.count is not None else -log_odds_of_another(others, self.expected)
 
     def _add_events(self, events: Events, effort: float, rng: np.random.Generator) -> Events:
         """Propose from the unexplained rows until fresh tries keep finding nothing."""
@@ -79,10 +83,10 @@ class Search:
 
     def _doubtful(self, events: Events) -> Array:
         """Events that score low, fit loosely, or come near most of another's rows."""
-        members, fit, scores, _ = events
+        members, fit, scores = events[:3]
         if not len(scores):
             return np.empty(0, dtype=bool)
-        weak = scores < max(_WEAK * np.median(scores), max(self.threshold, 0) + 10)
+        weak = scores < max(_WEAK * np.median(scores), max(self._threshold(len(scores)), 0) + 10)
         loose = fit.cost > cost_limit(redundancy(self.window.problem, members)[1], _LOOSE)
         fits = (misfits(self.window, fit) < _NEAR)[:, members] & (members >= 0)
         tangled = 3 * fits.sum(axis=2) > 2 * (members >= 0).sum(axis=1)
@@ -110,7 +114,9 @@ class Search:
             )[taken]
             available[events.members[taken]] = False
         points, seeds, tries, exhaustive = self.proposer.propose(available, sets, self._budget, rng)
-        least = self.threshold - _LINEARISATION_MARGIN
+        # For proposing, half of the unexplained rows are taken for those of hidden events.
+        hidden = available.sum() / 2 / window.channels
+        least = self._threshold(len(events.scores) + hidden) - _LINEARISATION_MARGIN
         if self.count is not None and len(events.scores) >= self.count:
             least = events.scores.min() - _LINEARISATION_MARGIN
         grown = grow(model, points, seeds, self.proposer.neighbours, log_ratios, least)
@@ -134,7 +140,9 @@ class Search:
 
     def _total(self, events: Events) -> float:
         """The log posterior, with Pd and the clutter at their best for these events."""
-        return events.evidence - self.threshold * len(events.members)
+        if self.count is not None:
+            return events.evidence - self._threshold(0) * len(events.members)
+        return events.evidence + log_count_prior(len(events.members), self.expected)
 
     def _settle(self, members: Array, fit: Fit) -> Events:
         """Alternate assignment and least squares, and remove events that miss the threshold."""
@@ -169,9 +177,10 @@ class Search:
         """Drop those below the threshold, worst first, but not one that just gained their rows."""
         keep, spared = np.ones(len(scores), dtype=bool), np.zeros(len(scores), dtype=bool)
         order = np.argsort(scores, kind="stable")
+        threshold = self._threshold(len(scores) - 1)
         surplus = 0 if self.count is None else len(scores) - self.count
         for rank, event in enumerate(order):
-            if scores[event] >= self.threshold and rank >= surplus:
+            if scores[event] >= threshold and rank >= surplus:
                 break
             if not spared[event] or scores[event] == -np.inf:
                 keep[event] = False
@@ -179,7 +188,8 @@ class Search:
         return keep
 
     def _determined(self, members: Array) -> Array:
-        return redundancy(self.window.problem, members)[1] >= 0
+        """Any minimal set of rows fits some position, so only a given count can vouch for one."""
+        return redundancy(self.window.problem, members)[1] >= (self.count is None)
 
     def _fit(self, members: Array, points: Array) -> Fit:
         area = self.window.area(len(members))
