@@ -88,6 +88,12 @@ class Ellipsoid:
         axes = _earth_fixed_axes(*self._angles(coordinates))
         return (axes.reshape(-1, 3) @ self._rotation.T).reshape(axes.shape)
 
+    def below_zenith(self, directions: Array) -> Array:
+        """The Cartesian points on the ellipsoid at which these Cartesian directions are up."""
+        x, y, z = np.moveaxis(directions @ self._rotation, -1, 0)
+        earth_fixed = _earth_fixed(np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x), 0.0)
+        return (earth_fixed - self._origin) @ self._rotation.T
+
     def stretch(self, coordinates: Array) -> Array:
         """True metres for each unit of the three coordinates."""
         lat, _ = self._angles(coordinates)

@@ -18,6 +18,7 @@ from geoloc_core.io.sensor_lookup import SensorLookup
 from geoloc_core.io.sensor_table import SensorTable, sensor_units
 from geoloc_core.io.tabular.table import Dialect, Table, TableSource, left_out, read_table
 from geoloc_core.io.tabular.times import Scale, Times, read_times
+from geoloc_core.models.measurements import Range
 from geoloc_core.registry.discovery import registry
 
 
@@ -175,6 +176,10 @@ def _read_rows(
     strict = reading.sensors is None
     table = read_table(source, headers, reading.dialect, notes, "the measurement table", strict)
     table = opensky.unpack(table) if opensky.is_opensky(table) else table
+    wanted = "range" in {*reading.sigma, *reading.columns}
+    built_in = any(type(kind) is Range for kind in kinds)
+    if built_in and not wanted and any(name in table for name in measured.keys() - {"range"}):
+        table.columns.pop("range", None)
     if not any(name in table for name in measured):
         raise InputError(
             f"{table.source}: has no measurement column; its header is "

@@ -84,6 +84,7 @@ def to_problem(
         measurements=detections.kinds,
         wind=reading.wind,
         side=reading.side,
+        path=reading.path,
         **_geometry(detections, ignore_heights, height is not None),
         **more,
     )

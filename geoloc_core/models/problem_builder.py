@@ -8,12 +8,13 @@ from numpy.typing import ArrayLike
 
 from geoloc_core.base.arrays import Array, in_three_dimensions, least_by, number_rows
 from geoloc_core.base.errors import InputError, suggest
-from geoloc_core.base.frames import Frame, frame_for
+from geoloc_core.base.frames import Ellipsoid, Frame, frame_for
 from geoloc_core.base.regions import region_bounds
 from geoloc_core.base.timestamps import NANO, Instants
 from geoloc_core.interfaces.measurement import Measurement
 from geoloc_core.interfaces.problem import Problem
 from geoloc_core.interfaces.sites import Sites
+from geoloc_core.models.geodesics import surface_fields
 from geoloc_core.models.measurements import BUILT_IN
 from geoloc_core.models.propagation import parse_speed, wind_vector
 
@@ -48,6 +49,7 @@ def build_problem(
     sigma_position: Any = None,
     strength: Any = None,
     listening: Any = None,
+    path: str = "straight",
 ) -> Problem:
     """Check arrays and convert them for an estimator.
 
@@ -70,6 +72,7 @@ def build_problem(
         sigma_position: How well each row's sensor was surveyed, in metres on each axis.
         strength: Each row's received level, in decibels.
         listening: How many sensors were listening at each row's time.
+        path: `straight`, or `surface` for geodesics along the Earth.
     """
     others = [kind() if isinstance(kind, type) else kind for kind in measurements]
     available = {kind.name: kind for kind in (*BUILT_IN, *others)}
@@ -89,7 +92,8 @@ def build_problem(
     references = _indices("reference", -1 if reference is None else reference, rows, least=-1)
     position = _positions("position", position, sensors, sensor)
     frame = frame_for(position, geodetic)
-    has_heights = position.shape[1] == 3
+    surface = _path_fields(path, frame, kinds, dims, wind)
+    has_heights = position.shape[1] == 3 and not surface
     dims, level = _dimensions(dims, emitter_height, has_heights, kinds)
 
     labels = event if event is not None else window if window is not None else 0
@@ -101,7 +105,7 @@ def build_problem(
     given = {"speed": parse_speed(speed) if isinstance(speed, str) else speed, "carrier": carrier}
     given |= known or {}
     table, sigmas = _values(kinds, columns, sigma, given, origin)
-    fields = _parameters(kinds, given, ~np.isnan(table))
+    fields = _parameters(kinds, given, ~np.isnan(table)) | surface
     coordinates = _place(fields, "", frame, position, velocity, kinds, level)
     _require(np.isfinite(coordinates).all(axis=1), "The sensor's position is missing")
     differences = ~np.isnan(table[:, [kind.differential for kind in kinds]]).all(axis=1)
@@ -252,6 +256,26 @@ def _wind(wind: Sequence[float], fields: Mapping[str, Any]) -> Array:
     if not wind[0] < np.nanmin(fields["speed"]):
         raise InputError(f"--wind: {wind[0]:g} m/s is faster than the signal. Give SPEED,FROM.")
     return wind_vector(*wind)
+
+
+def _path_fields(
+    path: str,
+    frame: Frame,
+    kinds: Sequence[Measurement],
+    dims: int | None,
+    wind: Sequence[float] | None,
+) -> dict[str, float]:
+    if path == "straight":
+        return {}
+    if path != "surface":
+        raise InputError(f"--path is straight or surface, not {path!r}.")
+    if not isinstance(frame, Ellipsoid):
+        raise InputError("--path surface needs lat and lon, or --crs. Give those, or leave it out.")
+    conflicts = {"--dims 3": dims == 3, "--wind": wind is not None}
+    conflicts |= {kind.name: kind.name in ("fdoa", "elevation") for kind in kinds}
+    for name in filter(conflicts.get, conflicts):
+        raise InputError(f"--path surface does not go with {name}. Leave one of them out.")
+    return surface_fields(frame)
 
 
 def _place(

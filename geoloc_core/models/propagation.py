@@ -1,4 +1,4 @@
-"""How signals travel: speeds by name, and the time that they take through a moving medium."""
+"""How signals travel: speeds by name, paths, and the time that they take in a moving medium."""
 
 import math
 
@@ -7,6 +7,7 @@ import numpy as np
 from geoloc_core.base.arrays import Array, dot
 from geoloc_core.base.errors import InputError
 from geoloc_core.interfaces.sites import Sites
+from geoloc_core.models.geodesics import follows_surface, surface_distance, surface_gradient
 
 LIGHT = 299_792_458.0
 NAMED = {"light": LIGHT, "radio": LIGHT / 1.0003, "water": 1500.0}
@@ -17,7 +18,7 @@ def parse_speed(speed: float | str) -> float:
     name, _, celsius = str(speed).strip().lower().partition(":")
     try:
         if name == "air":
-            value = 331.3 * math.sqrt(1 + float(celsius or 20) / 273.15)
+            value = float(speed_in_air(float(celsius or 20)))
         else:
             value = math.nan if celsius else NAMED.get(name) or float(name)
     except ValueError:
@@ -28,6 +29,20 @@ def parse_speed(speed: float | str) -> float:
             "or light, radio, water, air or air:CELSIUS."
         )
     return value
+
+
+def speed_in_air(celsius: Array | float) -> Array:
+    """Of dry air as an ideal gas: 331.3 m/s at 0 °C, growing with the root of the temperature."""
+    with np.errstate(invalid="ignore"):
+        return 331.3 * np.sqrt(1 + np.asarray(celsius) / 273.15)
+
+
+def path_length(emitter: Array, sites: Sites) -> Array:
+    return surface_distance(emitter, sites) if follows_surface(sites) else sites.distance(emitter)
+
+
+def path_length_gradient(emitter: Array, sites: Sites) -> Array:
+    return surface_gradient(emitter, sites) if follows_surface(sites) else sites.direction(emitter)
 
 
 def wind_vector(speed: float, blows_from: float) -> Array:
@@ -43,7 +58,7 @@ def travel_time(emitter: Array, sites: Sites) -> Array:
     the sensor to the emitter.
     """
     if "wind" not in sites:
-        return sites.distance(emitter) / sites["speed"]
+        return path_length(emitter, sites) / sites["speed"]
     # t = (d·w + √((d·w)² + (c² − w²)·d²)) / (c² − w²)
     _, along, excess, root = _drift_terms(emitter, sites)
     return (along + root) / excess
@@ -51,7 +66,7 @@ def travel_time(emitter: Array, sites: Sites) -> Array:
 
 def travel_time_gradient(emitter: Array, sites: Sites) -> Array:
     if "wind" not in sites:
-        return sites.direction(emitter) / sites["speed"][..., None]
+        return path_length_gradient(emitter, sites) / sites["speed"][..., None]
     # ∇t = (d + w·t) / √((d·w)² + (c² − w²)·d²)
     offset, along, excess, root = _drift_terms(emitter, sites)
     drifted = offset + sites["wind"] * ((along + root) / excess)[..., None]

@@ -8,6 +8,7 @@ import numpy as np
 from geoloc_core.base.arrays import Array, length
 from geoloc_core.interfaces.measurement import Measurement
 from geoloc_core.interfaces.sites import Sites
+from geoloc_core.models.geodesics import follows_surface, intersect_on_sphere
 from geoloc_core.models.propagation import travel_time, travel_time_gradient
 
 
@@ -59,6 +60,10 @@ class Tdoa(Measurement):
 
 
 def _intersect(positions: Array, ranges: Array, level: Array | None, sites: Sites) -> Array:
+    if follows_surface(sites):
+        # The plane's solution is the better one for a small array, and the sphere's for a large.
+        in_plane = _in_still_medium(positions, ranges, level)
+        return np.concatenate([in_plane, intersect_on_sphere(positions, ranges, sites)], axis=1)
     if "wind" not in sites:
         return _in_still_medium(positions, ranges, level)
     # Seen from the medium it is the sensors that drift, from the moment at which a range is zero.
