@@ -118,7 +118,7 @@ def edited(row, column, value):
             "row 2, column toa: this time has no zone",
         ),
         (CLEAN.replace("x,y", "lat,lon"), "row 3, column lat: the latitude is outside"),
-        (CLEAN.replace("toa", "toa (ms)"), "must be in seconds, not ms"),
+        (CLEAN.replace("toa", "toa (m)"), "'m' is not a unit for the column"),
         (CLEAN.replace("bearing", "TOA"), "both 'toa' and 'TOA'"),
         (CLEAN.replace("S3,", "S3,1,2,", 1), "row 5: has more cells"),
         (CLEAN.replace("S3", '"S3', 1), "row 5: a quote is not closed"),
@@ -280,6 +280,9 @@ CELLS = st.sampled_from(
         "0",
         ".",
         "=1",
+        "47°3'N",
+        "1/2/24 3:04 PM",
+        "-9999",
     ]
 )
 NAMES = [
@@ -300,6 +303,8 @@ NAMES = [
     "speed",
     "sigma_toa",
     "emitter_height",
+    *("range", "depth", "alt_ft", "temp", "heading", "date", "amplitude", "sigma_position"),
+    *("lon", "time_ms", "bearing_rad", "channel", "emitter_depth"),
 ]
 
 

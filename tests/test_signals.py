@@ -127,3 +127,83 @@ def test_simulated_iq_from_two_platforms_reaches_the_right_place(geoloc):
     for method in ("ml", "gmm-tdoa-fdoa"):
         fixes = geoloc("locate m.csv --speed light --region=-1e4,0,4e4,4e4 -m", method).table()
         assert (fixes.status[0], xy(fixes)[0]) == ("ok", pytest.approx([10_000, 15_000], abs=20))
+
+
+def rewritten(path, fields, captures, cut=None):
+    """Changes the metadata; and the samples, if `cut` makes bytes of them."""
+    meta, data = json.loads(path.read_text()), path.with_suffix(".sigmf-data")
+    meta["global"] |= fields
+    meta["captures"] = [meta["captures"][0] | captures[0], *captures[1:]]
+    if cut:
+        content = cut(np.fromfile(data, "<c8"))
+        data.unlink()
+        path.with_name(fields.get("core:dataset", data.name)).write_bytes(content)
+    path.write_text(json.dumps(meta))
+    return path
+
+
+def as_offset_integers(samples):
+    return (samples.view("<f4") * 200 + 2**15).round().astype(">u2").tobytes()
+
+
+@pytest.mark.parametrize(
+    ("fields", "captures", "cut"),
+    [
+        ({"core:offset": 70_000}, [{"core:sample_start": 70_000}], None),
+        ({"core:offset": 70_000}, [{}], None),
+        ({"core:offset": 5}, [{"core:sample_start": 8}], lambda s: bytes(24) + s.tobytes()),
+        (
+            {},
+            [{"core:global_index": 900}, {"core:sample_start": 2000, "core:global_index": 2903}],
+            lambda s: s[:2000].tobytes() + s[2003:].tobytes(),
+        ),
+        (
+            {},
+            [{}, {"core:sample_start": 3000, "core:global_index": 12_000}],
+            lambda s: s[:3000].tobytes() + s[12_000:].tobytes(),
+        ),
+        (
+            {"core:dataset": "b.dat", "core:datatype": "cu16_be", "core:trailing_bytes": 7},
+            [{"core:header_bytes": 13}, {"core:sample_start": 2000, "core:header_bytes": 6}],
+            lambda s: (
+                bytes(13)
+                + as_offset_integers(s[:2000])
+                + bytes(6)
+                + as_offset_integers(s[2000:])
+                + bytes(7)
+            ),
+        ),
+    ],
+)
+def test_samples_are_where_the_specification_puts_them(tmp_path, fields, captures, cut):
+    other = rewritten(record(tmp_path, "b", 10, 123.4e-6), fields, captures, cut)
+    table = correlate([record(tmp_path, "a", 8), other], dwell=0.5)
+    assert len(table) >= 3
+    assert table.tdoa.to_numpy() == pytest.approx(123.4e-6, abs=4 * table.sigma_tdoa.max() + 1e-6)
+
+
+def test_a_receiver_is_where_each_capture_says(tmp_path):
+    def at(start, lon):
+        return {
+            "core:sample_start": start,
+            "core:geolocation": {"type": "Point", "coordinates": [lon, 50]},
+        }
+
+    moving = rewritten(record(tmp_path, "b", 10), {}, [{}, at(6000, 10.2), at(12_000, 10.4)])
+    files = [record(tmp_path, "a", 8), moving]
+    assert list(correlate(files).lon) == pytest.approx([10, 10.2, 10.4, 10.4])
+    assert list(correlate(files, dwell=1).lon) == pytest.approx([10.1, 10.4])
+
+
+@pytest.mark.parametrize(
+    ("captures", "message"),
+    [
+        ([{}, {"core:frequency": 1e6}], "capture 2 has no core:sample_start"),
+        ([{"core:sample_start": 9}, {"core:sample_start": 2}], "in order"),
+        ([{"core:sample_start": 10**6}], "end before core:sample_start"),
+        ([{"core:global_index": "first"}], "must be a whole number"),
+    ],
+)
+def test_faulty_captures_are_named(tmp_path, captures, message):
+    with pytest.raises(InputError, match=message):
+        correlate([record(tmp_path, "a", 8), rewritten(record(tmp_path, "b", 10), {}, captures)])

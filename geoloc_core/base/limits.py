@@ -3,6 +3,11 @@
 from geoloc_core.base.errors import InputError
 
 FILE_BYTES = 1 << 30
+# Real workbooks and Parquet files unpack to 5 to 50 times their size. Past both of these, a file
+# is mostly filler.
+UNPACKED_BYTES = 1 << 27
+UNPACKING_RATIO = 200
+SHEET_CELLS = 200_000_000
 SENSORS = 100_000
 WINDOW_SENSORS = 2_000
 WINDOW_ROWS = 200_000

@@ -26,8 +26,16 @@ def correlate(
     max_fdoa: Annotated[
         float | None, flag("HZ", "How far to search in frequency, either way.")
     ] = None,
+    column: flags.Column = None,
+    crs: flags.Crs = None,
+    unit: flags.Unit = None,
+    date_order: flags.DateOrder = None,
+    sheet: flags.Sheet = None,
+    encoding: flags.Encoding = None,
+    decimal: flags.Decimal = None,
 ) -> None:
     """Turn IQ recordings into time and frequency differences."""
+    given = flags.settings(locals())
     from geoloc_core.io.atomic_write import csv_text
     from geoloc_core.signals.iq import api
 
@@ -35,7 +43,7 @@ def correlate(
     outputs.plan(output, [".csv"], lambda table, _: csv_text(table))
     with working("Correlating") as progress:
         table = api.correlate(
-            recordings, sensors, dwell=dwell, speed=speed, max_fdoa=max_fdoa, progress=progress
+            recordings, dwell=dwell, max_fdoa=max_fdoa, progress=progress, **given
         )
         outputs.write(table)
     if output is None:

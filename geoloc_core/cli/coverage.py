@@ -31,6 +31,9 @@ def coverage(
     crs: flags.Crs = None,
     encoding: flags.Encoding = None,
     decimal: flags.Decimal = None,
+    unit: flags.Unit = None,
+    sheet: flags.Sheet = None,
+    path: flags.SignalPath = None,
 ) -> None:
     """Map the best accuracy that a layout of sensors allows."""
     given = flags.settings(locals())
@@ -54,6 +57,7 @@ def coverage(
         )
         outputs.write(mapped)
     say(
+        *mapped.notes,
         f"Wrote {output}. The bound is {np.nanmin(mapped.crlb):.3g} m at best, and "
-        f"{np.nanmedian(mapped.crlb):.3g} m at the median."
+        f"{np.nanmedian(mapped.crlb):.3g} m at the median.",
     )

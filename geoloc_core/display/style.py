@@ -7,6 +7,8 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from geoloc_core.base.errors import printable
+
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6b6b6b")
 INK, FAINT = "#22272e", "#d9dee4"
@@ -33,7 +35,7 @@ def new_figure(
 
 def literal(text: object) -> str:
     """A user's text, which matplotlib must neither typeset as maths nor hide for its underscore."""
-    return "\u200b"[: str(text).startswith("_")] + str(text).replace("$", r"\$")
+    return "\u200b"[: str(text).startswith("_")] + printable(str(text)).replace("$", r"\$")
 
 
 def legend_below(figure: Figure, columns: int = 6) -> None:

@@ -16,7 +16,7 @@ from geoloc_core.io.columns import value_columns
 from geoloc_core.io.measurement_table import read_detections
 from geoloc_core.io.read_options import ReadOptions
 from geoloc_core.io.sensor_table import SensorTable
-from geoloc_core.io.to_problem import to_recording
+from geoloc_core.io.to_problem import Recording, to_recording
 from geoloc_core.numerics import cramer_rao, search_box
 from geoloc_core.registry.discovery import registry
 from geoloc_core.simulation.scenario_files import load_scenario
@@ -37,6 +37,8 @@ class CoverageMap:
     """The bound on the horizontal RMSE in metres, if every sensor hears; NaN if there is none."""
 
     problem: Problem
+    notes: tuple[str, ...] = ()
+    """What deserves a look in the sensor table."""
 
     def table(self) -> pandas.DataFrame:
         places = dict(zip(self.problem.frame.columns, self.positions.reshape(-1, 3).T, strict=True))
@@ -66,6 +68,9 @@ def coverage(
     north: str = "true",
     encoding: str | None = None,
     decimal: str | None = None,
+    unit: Mapping[str, str] | None = None,
+    sheet: str | None = None,
+    path: str = "straight",
 ) -> CoverageMap:
     """The Cramér-Rao bound over a region.
 
@@ -75,6 +80,7 @@ def coverage(
         speed: This and the arguments after it describe a sensor table, as for `locate`.
     """
     reading = ReadOptions.among(locals())
+    notes: list[str] = []
     if not 2 <= cells <= 2000:
         raise InputError("--cells must be from 2 to 2000.")
     named = isinstance(layout, str | Path) and Path(layout).suffix in ("", ".toml", ".json")
@@ -89,7 +95,8 @@ def coverage(
             )
         )
     else:
-        problem = _from_table(layout, evolve(reading, sensors=layout), region)
+        recording = _from_table(layout, evolve(reading, sensors=layout), region)
+        problem, notes = recording.problem, recording.detections.notes
 
     lower, upper = search_box(problem, margin=0.5)
     if problem.dims == 3 and height is None and not np.isfinite(problem.bounds[0, 2]):
@@ -114,6 +121,7 @@ def coverage(
         problem.frame.positions(points).reshape(cells, cells, 3),
         crlb.reshape(cells, cells),
         problem,
+        tuple(notes),
     )
 
 
@@ -123,13 +131,14 @@ def _from_scenario(scenario: Scenario) -> Problem:
     return Simulator(ideal, registry().measurements).draw(0, 0).problem
 
 
-def _from_table(layout: Any, reading: ReadOptions, region: Sequence[float] | None) -> Problem:
+def _from_table(layout: Any, reading: ReadOptions, region: Sequence[float] | None) -> Recording:
     """One made-up event that every sensor heard. The bound does not depend on its values."""
     kinds = registry().measurements
     table = SensorTable(layout, kinds.values(), reading.dialect, reading.projection())
-    if table.moving.any():
+    if (table.moving | table.relocated).any():
         raise InputError(
-            f"{table.table.source}: holds tracks. Describe moving sensors in a scenario."
+            f"{table.table.source}: holds sensors that move. "
+            "List each once, or describe them in a scenario."
         )
     rows: dict[str, Any] = {"event": 1, "sensor": table.names}
     columns = [name for kind in kinds.values() for name in value_columns(kind)]
@@ -140,4 +149,4 @@ def _from_table(layout: Any, reading: ReadOptions, region: Sequence[float] | Non
         rows |= {column: np.where(own, 0.0, np.nan)} if own.any() else {}
     if not rows.keys() & set(columns):
         raise InputError("Say what the sensors measure, and how well, as in --sigma toa=0.001.")
-    return to_recording(read_detections(rows, reading), reading, region).problem
+    return to_recording(read_detections(rows, reading), reading, region)

@@ -9,6 +9,7 @@ from attrs import asdict, frozen
 
 from geoloc_core.base.arrays import Array
 from geoloc_core.base.errors import InputError
+from geoloc_core.base.frames import local_offsets
 from geoloc_core.evaluation.pairing import Points, pair_up
 from geoloc_core.interfaces.scorer import Outcome
 from geoloc_core.io.point_table import PointTable
@@ -43,6 +44,7 @@ def outcomes(
 
     `windows` names runs that count even if neither table has a row for them.
     """
+    truth = truth.placed()
     radius, seconds, dims = options.radius, options.seconds, options.dims
     if fixes.geodetic != truth.geodetic:
         raise InputError(
@@ -60,19 +62,21 @@ def outcomes(
     if dims == 3 and not solid:
         raise InputError("--dims 3 needs 3D fixes, and a height for every truth.")
     dims = dims or 2 + bool(solid)
-    origin = truth.times.whole.min(initial=np.iinfo(np.int64).max) if len(truth.positions) else 0
+    ours, theirs = fixes.times.like(truth.times).instants, truth.times.like(fixes.times).instants
+    origin = theirs.whole[theirs.known].min() if theirs.known.any() else 0
     covariances = fixes.covariances[:, :dims, :dims] + np.square(options.truth_sigma) * np.eye(dims)
-    found = Points(fixes.positions, fixes.times.since(origin), covariances)
-    real = Points(truth.positions, truth.times.since(origin))
-    if seconds is not None and np.isnan(real.times).any():
-        raise InputError(f"{truth.source}: --seconds needs a time on every row.")
+    found = Points(fixes.positions, ours.since(origin), covariances)
+    real = Points(truth.positions, theirs.since(origin))
     keys: list[str] = [
         key for key in ("window", "event") if key in fixes.labels and key in truth.labels
     ]
-    if "event" not in keys and "emitter" in fixes.labels and "emitter" in truth.labels:
-        runs = _along_tracks(
-            found, real, fixes.labels["emitter"], truth.labels["emitter"], options.time_shift, notes
-        )
+    by_track = "event" not in keys and "emitter" in fixes.labels and "emitter" in truth.labels
+    if seconds is not None:
+        _require_times(fixes, truth)
+        if not (theirs.known.any() if by_track else theirs.known.all()):
+            raise InputError(f"{truth.source}: --seconds needs a time on every row.")
+    if by_track:
+        runs = _along_tracks(found, _tracks(real, fixes, truth, notes), fixes, options, notes)
     else:
         shift = _number(options.time_shift)
         runs = _by_label(
@@ -120,24 +124,64 @@ def _by_label(
         yield real.take(theirs.get(name, nothing)), found.take(mine.get(name, nothing))
 
 
+def _require_times(fixes: PointTable, truth: PointTable) -> None:
+    for table in (fixes, truth):
+        if table.time_fault:
+            raise table.time_fault
+    if (~np.isnan(fixes.positions[:, 0])).any() and not fixes.times.instants.known.any():
+        raise InputError(
+            f"{fixes.source}: has no times, which --seconds and a truth that moves need. "
+            "Give the measurements a time column."
+        )
+
+
+def _tracks(
+    real: Points, fixes: PointTable, truth: PointTable, notes: list[str]
+) -> dict[str, Points]:
+    """Each emitter's points in order of time, or its one place."""
+    tracks, untimed, names = {}, 0, truth.labels["emitter"]
+    for name, rows in pd.Series(names).groupby(names).indices.items():
+        track = real.take(rows[np.argsort(real.times[rows])])
+        timed = ~np.isnan(track.times)
+        if not np.ptp(track.positions[:, :2], axis=0).any():
+            tracks[name] = track if timed.all() else track.take(np.arange(1))
+            continue
+        if name in fixes.labels["emitter"]:
+            _require_times(fixes, truth)
+            if timed.sum() < 2:
+                raise InputError(
+                    f"{truth.source}: {name!r} is in several places, without the times that would "
+                    "make them a track. Add those, or an event column."
+                )
+        untimed += (~timed).sum()
+        if timed.any():
+            tracks[name] = track.take(timed)
+            if truth.geodetic:  # Across 180°, the short way round.
+                tracks[name].positions[:, 1] = np.unwrap(track.positions[timed, 1], period=360)
+    if untimed:
+        notes.append(f"{truth.source}: {untimed} points of tracks have no time, and were left out.")
+    return tracks
+
+
 def _along_tracks(
     found: Points,
-    real: Points,
-    emitters: Array,
-    tracked: Array,
-    time_shift: float | str,
+    tracks: dict[str, Points],
+    fixes: PointTable,
+    options: TruthOptions,
     notes: list[str],
 ) -> Iterator[tuple[Points, Points]]:
-    """The truth is each emitter's track, or its one place: every fix is a run against that."""
-    tracks = {}
-    for name, rows in pd.Series(tracked).groupby(tracked).indices.items():
-        tracks[name] = real.take(rows[np.argsort(real.times[rows])])
+    """Every fix is a run against its emitter's track.
+
+    One that is over `options.seconds` from all of the track's points has no truth, and is false.
+    """
+    emitters = fixes.labels["emitter"]
+    tracked = np.isin(emitters, list(tracks))
 
     def expected(shift: float) -> Array:
         positions = np.full((len(emitters), 3), np.nan)
         for name, track in tracks.items():
             mine = emitters == name
-            if len(track.times) == 1 or np.isnan(track.times).any():
+            if len(track.times) == 1:
                 positions[mine] = track.positions[0]
             else:
                 when = found.times[mine] + shift
@@ -146,32 +190,41 @@ def _along_tracks(
         return positions
 
     def misfit(shift: float) -> float:
-        apart = (expected(shift) - found.positions)[np.isin(emitters, list(tracks)), :2]
-        return (
-            float(np.median(np.nan_to_num(np.hypot(*apart.T), nan=np.inf))) if len(apart) else 0.0
-        )
+        ends = expected(shift)[tracked, :2], found.positions[tracked, :2]
+        apart = np.linalg.norm(local_offsets(*ends, fixes.geodetic), axis=1)
+        return float(np.median(np.where(np.isnan(apart), np.inf, apart))) if len(apart) else 0.0
 
-    if time_shift == "auto":
-        shift, reach = 0.0, max(float(np.ptp(np.nan_to_num(real.times))) / 4, 1e-9)
+    if options.time_shift == "auto":
+        times = np.concatenate([np.empty(0), *(track.times for track in tracks.values())])
+        times = times[~np.isnan(times)]
+        shift, reach = 0.0, max(float(np.ptp(times)) / 4 if len(times) else 0.0, 1e-9)
         for width in (reach, reach / 100):
             shift = min(shift + np.linspace(-width, width, 401), key=misfit)
         notes.append(f"The fixes' times were shifted by {shift:.4g} s to fit the track.")
     else:
-        shift = _number(time_shift)
-    positions = expected(shift)
-    failed = np.isnan(found.positions[:, 0]) & np.isin(emitters, list(tracks))
+        shift = _number(options.time_shift)
+    positions, when = expected(shift), found.times + shift
+    failed = np.isnan(found.positions[:, 0]) & tracked
     scored = ~np.isnan(positions[:, 0]) | failed
     if not scored.all():
         notes.append(f"{(~scored).sum()} fixes have no truth at their time, and were not scored.")
+    real = np.ones(len(emitters), dtype=bool)
+    for name, track in tracks.items() if options.seconds is not None else ():
+        mine = (emitters == name) & ~failed
+        nearest = np.searchsorted((track.times[1:] + track.times[:-1]) / 2, when[mine])
+        real[mine] = np.abs(track.times[nearest] - when[mine]) <= options.seconds
     truths = Points(np.nan_to_num(positions), found.times)
     for index in np.flatnonzero(scored)[:, None]:
-        yield truths.take(index), found.take(index)
+        yield truths.take(index[real[index]]), found.take(index)
 
 
 def _number(time_shift: float | str) -> float:
     try:
-        return float(time_shift)
+        shift = float(time_shift)
     except ValueError:
+        shift = np.nan
+    if not np.isfinite(shift):
         raise InputError(
             f"--time-shift takes seconds, or auto if the truth is a track; not {time_shift!r}."
-        ) from None
+        )
+    return shift

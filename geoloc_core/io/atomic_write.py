@@ -1,9 +1,11 @@
 """Writing files so that a failure leaves the old one whole, and text stays text."""
 
+import filecmp
 import os
 import secrets
 import shutil
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,7 +21,11 @@ def check_target(path: FilePath, suffixes: Iterable[str], inputs: Iterable[objec
     target, suffixes = Path(path), list(suffixes)
     if target.suffix.lower() not in suffixes:
         raise InputError(f"{path}: the name must end in {' or '.join(suffixes)}.")
-    if target.is_dir() or not target.resolve().parent.is_dir():
+    try:
+        writable = _is_stream(target) or (not target.is_dir() and target.resolve().parent.is_dir())
+    except (OSError, RuntimeError, ValueError):  # Too long a name, or a loop of links.
+        writable = False
+    if not writable:
         raise InputError(f"{path}: cannot be written. Name a file in a folder that exists.")
     for source in inputs:
         if isinstance(source, str | os.PathLike) and Path(source).resolve() == target.resolve():
@@ -35,25 +41,90 @@ def make_folder(folder: FilePath) -> None:
 
 
 def write_files(contents: Mapping[FilePath, str | bytes]) -> None:
-    """Write every file beside its target first, and only then move them all into place."""
-    drafts: dict[Path, Path] = {}
+    """Replace all of these files, or none.
+
+    Each is written beside its target first, and the old ones are kept until all the new ones are
+    in place. A pipe or a device is written to last, since that cannot be taken back.
+    """
+    data = {path: c.encode() if isinstance(c, str) else c for path, c in contents.items()}
+    streams = [path for path in data if _is_stream(Path(path))]
+    targets = {path: Path(path).resolve() for path in data if path not in streams}
+    drafts = {path: _beside(target) for path, target in targets.items()}
+    backups: dict[Path, Path | None] = {}
+    path: FilePath = ""
     try:
-        for path, content in contents.items():
-            target = Path(path).resolve()
-            drafts[target] = draft = target.with_name(f".geoloc-{secrets.token_hex(6)}.tmp")
-            with draft.open("xb") as file:
-                file.write(content.encode() if isinstance(content, str) else content)
-                file.flush()
-                os.fsync(file.fileno())
-            if target.exists():
-                shutil.copymode(target, draft)
-        for target, draft in drafts.items():
-            draft.replace(target)
-    except OSError as error:
-        raise InputError(f"{path}: could not be written ({error.strerror}).") from None
+        for path, draft in drafts.items():
+            _write_draft(draft, data[path], targets[path])
+        for path, target in targets.items():
+            _back_up(target, backups)
+            drafts[path].replace(target)
+        for path in streams:
+            Path(path).write_bytes(data[path])
+    except BaseException as error:
+        stranded = _restore(backups)
+        if not isinstance(error, OSError):
+            raise
+        raise InputError(f"{path}: could not be written ({error.strerror}).{stranded}") from None
+    else:
+        _remove(filter(None, backups.values()))
     finally:
-        for draft in drafts.values():
-            draft.unlink(missing_ok=True)
+        _remove(drafts.values())
+
+
+def _is_stream(path: Path) -> bool:
+    return path.is_fifo() or path.is_char_device()
+
+
+def _beside(target: Path) -> Path:
+    return target.with_name(f".geoloc-{secrets.token_hex(6)}.tmp")
+
+
+def _write_draft(draft: Path, content: bytes, target: Path) -> None:
+    with draft.open("xb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+    if target.exists():
+        shutil.copymode(target, draft)
+
+
+def _back_up(target: Path, backups: dict[Path, Path | None]) -> None:
+    """None stands for a file that was not there."""
+    if not target.exists():
+        backups[target] = None
+        return
+    backup = _beside(target)
+    try:
+        try:
+            backup.hardlink_to(target)
+        except OSError:  # FAT, as on memory cards, has no links.
+            shutil.copy2(target, backup)
+    except BaseException:
+        _remove([backup])
+        raise
+    backups[target] = backup
+
+
+def _restore(backups: Mapping[Path, Path | None]) -> str:
+    """Put the old files back, and say where any is that would not go."""
+    stranded = ""
+    for target, backup in backups.items():
+        if backup is None:
+            _remove([target])
+            continue
+        try:
+            if not (target.exists() and filecmp.cmp(backup, target, shallow=False)):
+                backup.replace(target)
+            _remove([backup])
+        except OSError:
+            stranded += f" {target} is new, and the old one is now {backup}."
+    return stranded
+
+
+def _remove(paths: Iterable[Path]) -> None:
+    for path in paths:
+        with suppress(OSError):
+            path.unlink()
 
 
 def csv_text(frame: "pd.DataFrame", verbatim: Iterable[str] = ()) -> str:

@@ -6,13 +6,15 @@ import numpy as np
 import pandas as pd
 from attrs import evolve
 
-from geoloc_core.base.arrays import Array, least_by, number_rows
+from geoloc_core.base.arrays import Array, least_by, length, number_rows
 from geoloc_core.base.frames import frame_for
 from geoloc_core.base.timestamps import Instants
 from geoloc_core.interfaces.measurement import Measurement
 from geoloc_core.interfaces.problem import arrival_span
 from geoloc_core.interfaces.sites import Sites
 from geoloc_core.io.measurement_table import Detections
+from geoloc_core.io.read_options import ReadOptions
+from geoloc_core.models.geodesics import MEAN_RADIUS
 
 
 def with_labels(detections: Detections) -> Detections:
@@ -26,7 +28,7 @@ def with_labels(detections: Detections) -> Detections:
 
 
 def group_rows(
-    detections: Detections, sigma: dict[str, Any], known: dict[str, Any]
+    detections: Detections, sigma: dict[str, Any], known: dict[str, Any], reading: ReadOptions
 ) -> tuple[Array, pd.DataFrame]:
     """Each row's event or window, and the labels of each of those."""
     labels = detections.labels
@@ -35,10 +37,10 @@ def group_rows(
     clock = detections.arrival_kind
     bursty = "event" not in labels and ("emitter" in labels or "window" not in labels)
     if bursty and clock and detections.measured(clock.name).all():
-        span = _longest_event(detections, clock, known, sigma[clock.name])
+        span = _longest_event(detections, clock, known, sigma[clock.name], reading)
         group = _cut_at_gaps(group, detections.values[clock.name], span, "emitter" in labels)
     elif "emitter" in keys:
-        detections.notes.append(
+        detections.note(
             "Without an arrival time on every row, all the rows of one emitter are one event. "
             "If it moves, add an event or window column."
         )
@@ -88,10 +90,22 @@ def _cut_at_gaps(streams: Array, arrivals: Instants, span: float, single: bool) 
 
 
 def _longest_event(
-    detections: Detections, clock: Measurement, known: dict[str, Any], sigma: Any
+    detections: Detections,
+    clock: Measurement,
+    known: dict[str, Any],
+    sigma: Any,
+    reading: ReadOptions,
 ) -> float:
     positions = np.nan_to_num(detections.geometry["position"])
     frame = frame_for(positions, detections.geodetic)
     points = frame.cartesian(frame.coordinates(positions))
     sites = Sites.of(position=points, **{name: known[name] for name in clock.parameters})
-    return arrival_span(clock, sites, sigma)
+    span = arrival_span(clock, sites, sigma)
+    if reading.path == "surface":
+        # arc = chord · α / sin α, where α is half the angle at the Earth's centre.
+        half_angle = np.arcsin(np.minimum(length(np.ptp(points, axis=0)) / (2 * MEAN_RADIUS), 1))
+        span /= float(np.sinc(half_angle / np.pi))
+    if reading.wind is not None and "speed" in sites and np.shape(reading.wind) == (2,):
+        headwind = reading.wind[0] / np.nanmin(sites["speed"])
+        span /= 1 - headwind if 0 < headwind < 1 else 1
+    return span

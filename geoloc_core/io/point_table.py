@@ -6,11 +6,15 @@ import numpy as np
 
 from geoloc_core.base.arrays import Array
 from geoloc_core.base.errors import InputError
-from geoloc_core.base.timestamps import Instants
+from geoloc_core.io import column_notes
 from geoloc_core.io.columns import LABELS, PLACE_UNITS, vocabulary
-from geoloc_core.io.positions import Projection, read_places
-from geoloc_core.io.tabular.table import Dialect, TableSource, read_table
-from geoloc_core.io.tabular.times import read_times
+from geoloc_core.io.positions import no_positions, read_places
+from geoloc_core.io.projection import Projection
+from geoloc_core.io.tabular.dialect import Dialect
+from geoloc_core.io.tabular.reader import check_dialect, read_table
+from geoloc_core.io.tabular.table import TableSource, left_out
+from geoloc_core.io.tabular.times import Times
+from geoloc_core.io.tentative import times_if_readable
 
 _COVARIANCES = [f"cov_{a}{b}" for a in "xyz" for b in "xyz" if a <= b]
 _COLUMNS = PLACE_UNITS | dict.fromkeys((*LABELS, *_COVARIANCES), "") | {"time": "seconds"}
@@ -21,9 +25,21 @@ class PointTable(NamedTuple):
     source: str
     positions: Array
     geodetic: bool
-    times: Instants
+    times: Times
     covariances: Array
     labels: dict[str, Array]
+    time_fault: InputError | None = None
+    """Why the times could not be read, for whoever needs them."""
+
+    def placed(self) -> "PointTable":
+        """Without the rows that have no position, as failed fixes have none."""
+        rows = np.flatnonzero(~np.isnan(self.positions[:, 0]))
+        return self._replace(
+            positions=self.positions[rows],
+            times=self.times._replace(instants=self.times.instants.take(rows)),
+            covariances=self.covariances[rows],
+            labels={key: names[rows] for key, names in self.labels.items()},
+        )
 
 
 def read_point_table(
@@ -34,21 +50,38 @@ def read_point_table(
     dialect: Dialect | None = None,
     gaps: bool = False,
 ) -> PointTable:
-    """With `gaps`, rows may lack a position, as failed fixes do."""
+    """Rows without a position are left out; but with `gaps` they are kept, as failed fixes are."""
     dialect = dialect or Dialect()
-    headers = vocabulary(_COLUMNS, dialect.columns, _ALIASES)
+    headers = vocabulary(
+        _COLUMNS, dialect.columns, _ALIASES, optional={"date": ""}, essential=("x", "lat")
+    )
     table = read_table(source, headers, dialect, notes, role, strict=True)
-    places = read_places(table, projection=projection)
+    if not dialect.borrowed:
+        check_dialect(dialect, [table])
+    are_fixes = gaps or "cov_xx" in table
+    # Fixes may well lie at 0, 0 or close together, so only a survey is doubted.
+    places = read_places(table, [] if are_fixes else notes, "", projection, doubt=not are_fixes)
     if places is None:
-        raise InputError(f"{table.source}: has no positions. Add the columns x, y or lat, lon.")
-    placed = ~np.isnan(places.positions[:, 0])
-    table.require(placed | gaps, "lat" if "lat" in table else "x", "is empty. Fill it in.")
+        raise no_positions(table)
+    positions, unplaced = places.positions, np.isnan(places.positions[:, 0])
+    if unplaced.any() and not are_fixes:
+        table.require(
+            ~unplaced | ~unplaced.all(), "lat" if "lat" in table else "x", "is empty. Fill it in."
+        )
+        notes.append(left_out(table, unplaced, "have no position, or a placeholder such as 0, 0"))
+        table, positions = table.take(~unplaced), positions[~unplaced]
     parts = [table.numbers("cov_" + "".join(sorted(a + b))) for a in "xyz" for b in "xyz"]
     labels = {key: table.names(key) for key in LABELS if key in table}
+    times, fault = times_if_readable(table, "time", notes)
+    if not are_fixes:
+        table.drop("date")
+        notes += column_notes.conversion_note(table) + column_notes.unused_note(table, ())
     return PointTable(
         table.source,
-        *places,
-        read_times(table, "time").instants,
+        positions,
+        places.geodetic,
+        times,
         np.stack(parts, axis=-1).reshape(-1, 3, 3),
         {key: names for key, names in labels.items() if (names != "").any()},
+        fault,
     )

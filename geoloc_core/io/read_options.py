@@ -5,11 +5,18 @@ from typing import Any
 
 from attrs import Factory, fields_dict, frozen
 
+from geoloc_core.base.errors import InputError
 from geoloc_core.base.timestamps import NANO
 from geoloc_core.interfaces.measurement import Measurement
-from geoloc_core.io.positions import Projection
-from geoloc_core.io.tabular.table import Dialect
+from geoloc_core.io.projection import Projection
+from geoloc_core.io.tabular.dialect import Dialect
 from geoloc_core.models.propagation import parse_speed
+
+_CHOICES = {
+    "north": ("true", "grid", "magnetic", "heading"),
+    "path": ("straight", "surface"),
+    "positions": ("rows", "sensors"),
+}
 
 
 @frozen(kw_only=True)
@@ -34,6 +41,16 @@ class ReadOptions:
     date_order: str | None = None
     sheet: str | None = None
     positions: str | None = None
+
+    def __attrs_post_init__(self) -> None:
+        for name, words in _CHOICES.items():
+            if (value := getattr(self, name)) is not None and value not in words:
+                listed = f"{', '.join(words[:-1])} or {words[-1]}"
+                raise InputError(f"--{name} is {listed}, not {value!r}.")
+        if self.declination is not None and not abs(self.declination) <= 180:
+            raise InputError(f"--declination is from -180 to 180°, not {self.declination}.")
+        if self.carrier is not None and not self.carrier > 0:
+            raise InputError(f"--carrier must be a positive number of hertz, not {self.carrier}.")
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "ReadOptions":
@@ -62,7 +79,7 @@ class ReadOptions:
         )
 
     def projection(self) -> Projection | None:
-        return Projection(self.crs, self.north) if self.crs else None
+        return Projection(self.crs, self.north == "grid") if self.crs else None
 
     def sigma_of(self, kind: Measurement) -> float | None:
         """What `--sigma` gives for a type; in seconds, if it is an arrival time."""

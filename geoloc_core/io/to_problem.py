@@ -1,5 +1,6 @@
 """From detections to a problem, with the flags filled in."""
 
+import shlex
 from collections.abc import Sequence
 from typing import Any
 
@@ -44,7 +45,11 @@ def to_recording(
 ) -> Recording:
     detections = with_labels(detections)
     sigma, known = fill_in(detections, reading, sigma_is_optional)
-    group, labels = group_rows(detections, sigma, known)
+    group, labels = group_rows(detections, sigma, known, reading)
+    if (lacking := _lacking_heights(detections, reading, known, group)).any():
+        because = "belong to events with no emitter_height; --emitter-height stands in for it"
+        fewer = detections.leave_out(lacking, because)
+        return to_recording(fewer, reading, region, pd, count, seed, sigma_is_optional)
     if region is not None and detections.projection and len(region) >= 4:
         region = detections.projection.region(region)
     by = "event" if labels.columns.intersection(["event", "emitter"]).size else "window"
@@ -64,11 +69,9 @@ def to_problem(
     known: dict[str, Any],
     **more: Any,
 ) -> Problem:
-    known = dict(known)
-    height = known.pop("emitter_height", None)
+    height = _emitter_height(known, reading)
+    known = {name: value for name, value in known.items() if name != "emitter_height"}
     ignore_heights = reading.dims == 2 and reading.emitter_height is None
-    if reading.emitter_height is None and (ignore_heights or reading.dims == 3):
-        height = None
     if isinstance(height, np.ndarray):
         group = number_rows(more.get("event", more.get("window", np.zeros(len(height)))))
         complaint = "is empty. Fill it in, or give --emitter-height for such rows."
@@ -86,6 +89,7 @@ def to_problem(
         side=reading.side,
         path=reading.path,
         **_geometry(detections, ignore_heights, height is not None),
+        **detections.details,
         **more,
     )
     return evolve(problem, listed_sensors=detections.listed_sensors)
@@ -105,6 +109,8 @@ def fill_in(
         column = detections.column_of(kind)
         value = _or_else(detections.sigma[kind.name], reading.sigma_of(kind))
         cure = sigma_advice(detections, kind)
+        if value is None and kind.name == "elevation":
+            _rule_out_heights(detections)
         if value is not None:
             table.require(absent | ~np.isnan(value), f"sigma_{column}", f"is empty. {cure}")
         elif not sigma_is_optional:
@@ -124,7 +130,7 @@ def fill_in(
     clock = detections.arrival_kind
     stated = sigma[clock.name] if clock else None
     if clock and stated is not None and detections.resolution / np.sqrt(12) > np.nanmin(stated):
-        detections.notes.append(
+        detections.note(
             f"{table.source}: the arrival times are too coarse for the stated sigma: they come in "
             f"steps of {detections.resolution:.2g} s. Export them with all their digits, as text "
             f"or {clock.name}_ns, or raise --sigma."
@@ -136,6 +142,44 @@ def sigma_advice(detections: Detections, kind: Measurement) -> str:
     column = detections.column_of(kind)
     unit = kind.unit if column == kind.name else "nanoseconds"
     return f"Add --sigma {column}=VALUE, in {unit}, or a column sigma_{column}."
+
+
+def _rule_out_heights(detections: Detections) -> None:
+    """With nothing else to go by, a column `elevation` is as likely the ground's as an angle."""
+    table = detections.table
+    heading = table.headings["elevation"]
+    if (
+        not (heading.unit or heading.named)
+        and np.isnan(detections.geometry["position"][:, 2]).all()
+    ):
+        raise InputError(
+            f"{table.source}: {heading.text} could be the sensors' heights, or angles above the "
+            f"horizon. For heights, give --column {shlex.quote(f'z={heading.text}')}. "
+            "For angles, add --sigma elevation=VALUE, in degrees."
+        )
+
+
+def _emitter_height(known: dict[str, Any], reading: ReadOptions) -> Any:
+    """`--dims` sets the column aside, but not the flag."""
+    overruled = reading.emitter_height is None and reading.dims in (2, 3)
+    return None if overruled else known.get("emitter_height")
+
+
+def _lacking_heights(
+    detections: Detections, reading: ReadOptions, known: dict[str, Any], group: Array
+) -> Array:
+    """The rows of the events that have no height, where others do. Notes those that have two."""
+    height = _emitter_height(known, reading)
+    if not isinstance(height, np.ndarray):
+        return np.zeros(len(group), dtype=bool)
+    least, table = least_by(group, height), detections.table
+    if (higher := height > least).any() and not np.isnan(least).any():
+        detections.note(
+            f"{table.source}: {len(np.unique(group[higher]))} events or windows have more than one "
+            f"emitter_height, the first on row {table.rows[higher][0]}. They differ by up to "
+            f"{np.nanmax(height - least):.4g} m, and the least was used."
+        )
+    return np.isnan(least)
 
 
 def _note_repeated_rows(problem: Problem, detections: Detections) -> None:

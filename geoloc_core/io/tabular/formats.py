@@ -1,10 +1,9 @@
-"""From CSV, .xlsx and .parquet to a header and columns of cells."""
+"""From delimited text or a DataFrame to a header and columns of cells."""
 
 import csv
 import io
 import warnings
-import zipfile
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,32 +11,37 @@ import pandas as pd
 from geoloc_core.base.arrays import Array
 from geoloc_core.base.errors import InputError
 from geoloc_core.io.tabular.headers import Vocabulary
-from geoloc_core.io.tabular.sources import check_size
+from geoloc_core.io.tabular.sources import check_unpacked
 
-_HEADER_WITHIN = 100
+HEADER_WITHIN = 100
 _DELIMITERS = (",", ";", "\t", "|", " ")
 
 
 class Grid(NamedTuple):
     headers: list[str]
     cells: pd.DataFrame
-    """Columns in the order of `headers`."""
+    """Labelled by their place in `headers`. Those that nobody wants may be absent."""
 
     rows: Array
     """Each row's number as its author sees it."""
 
     delimiter: str = ""
+    sheet: str | None = None
+    sheets: tuple[str, ...] = ()
+    caveat: str = ""
+    """Sentences that may explain why something is missing, each after a space."""
 
 
 def from_frame(frame: pd.DataFrame) -> Grid:
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index()
-    return Grid([str(name) for name in frame.columns], frame, np.arange(len(frame)) + 1)
+    cells = frame.set_axis(range(frame.shape[1]), axis=1)
+    return Grid([str(name) for name in frame.columns], cells, np.arange(len(frame)) + 1)
 
 
 def from_text(text: str, name: str, vocabulary: Vocabulary) -> Grid:
     """The header is the line, and the delimiter the one, that gives the most known names."""
-    lines = text[:1_000_000].split("\n")[:_HEADER_WITHIN]
+    lines = text[:1_000_000].split("\n")[:HEADER_WITHIN]
     options = [
         (index, delimiter, _split(line, delimiter))
         for delimiter in _DELIMITERS
@@ -46,12 +50,22 @@ def from_text(text: str, name: str, vocabulary: Vocabulary) -> Grid:
     ]
     if not options:
         raise InputError(f"{name}: is empty. It needs a header and at least one row.")
-    # Spaces come last, or the words of a title could pass for a header.
-    marked = [o for o in options if o[1] != " " and len(o[2]) > 1 and vocabulary.recognised(o[2])]
-    index, delimiter, headers = max(
-        marked or options, key=lambda option: (vocabulary.recognised(option[2]), -option[0])
-    )
+
+    def preference(option: tuple[int, str, list[str]]) -> tuple[int, ...]:
+        index, delimiter, cells = option
+        merit = vocabulary.merit(cells)
+        # Spaces come last, or the words of a title could pass for a header.
+        marked = delimiter != " " and len(cells) > 1 and merit.known > 0
+        return merit.has_essentials, marked, merit.certain, merit.known, -index
+
+    index, delimiter, headers = max(options, key=preference)
+    if delimiter == " " or len(headers) == 1:
+        # Headers that are all unknown may hold known words, as `Begin Time` does.
+        widest = max((o for o in options if o[0] == index and o[1] != " "), key=lambda o: len(o[2]))
+        if len(widest[2]) > 2:
+            _, delimiter, headers = widest
     width = len(headers)
+    check_unpacked(8 * width * text.count("\n"), len(text), name)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", pd.errors.ParserWarning)
@@ -81,55 +95,6 @@ def from_text(text: str, name: str, vocabulary: Vocabulary) -> Grid:
     return Grid(headers, cells, rows, delimiter)
 
 
-def from_workbook(data: bytes, name: str, vocabulary: Vocabulary, notes: list[str]) -> Grid:
-    """The first sheet among those whose header has the most known names."""
-    import openpyxl
-
-    try:
-        check_size(sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).filelist), name)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            sheets = {}
-            for sheet in sorted(book.worksheets, key=lambda sheet: sheet.sheet_state != "visible"):
-                sheet.reset_dimensions()
-                sheets[sheet.title] = [[_cell_text(cell) for cell in row] for row in sheet.rows]
-    except InputError:
-        raise
-    except Exception as error:  # A damaged workbook can fail anywhere in openpyxl.
-        raise InputError(
-            f"{name}: is not a readable .xlsx file ({error}). Save it again."
-        ) from None
-    options = [
-        (vocabulary.recognised(row), title, index)
-        for title, rows in sheets.items()
-        for index, row in enumerate(rows[:_HEADER_WITHIN])
-    ]
-    if not options:
-        raise InputError(f"{name}: is empty. It needs a header and at least one row.")
-    score, title, index = max(options, key=lambda option: option[0])
-    if len({other for points, other, _ in options if points == score}) > 1:
-        notes.append(f"{name} has several sheets that could be meant; only {title!r} was read.")
-    headers, *body = sheets[title][index:]
-    cells = pd.DataFrame(body, dtype="string[pyarrow]").reindex(columns=range(len(headers)))
-    return Grid(headers, cells, np.arange(len(body)) + index + 2)
-
-
-def from_parquet(data: bytes, name: str) -> Grid:
-    import pyarrow
-    import pyarrow.parquet
-
-    try:
-        file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
-        check_size(8 * file.metadata.num_rows * file.metadata.num_columns, name)
-        # Whole numbers with gaps would otherwise become floats, and lose nanoseconds.
-        return from_frame(
-            file.read().to_pandas(types_mapper={pyarrow.int64(): pd.Int64Dtype()}.get)
-        )
-    except (pyarrow.ArrowException, OSError) as error:
-        raise InputError(f"{name}: is not a readable .parquet file ({error}).") from None
-
-
 def _split(line: str, delimiter: str) -> list[str]:
     try:
         line = line.strip() if delimiter == " " else line
@@ -150,10 +115,3 @@ def _ragged(lines: list[str], delimiter: str, width: int, name: str, first: int)
             f"{name}, row {first + len(rows)}: a quote is not closed. Close or remove it."
         ) from None
     return pd.DataFrame(rows, columns=range(width + 1), dtype="string[pyarrow]")
-
-
-def _cell_text(cell: Any) -> str:
-    value = cell.value
-    if isinstance(value, int | float) and set(cell.number_format) == {"0"} and value % 1 == 0:
-        return f"{int(value):0{len(cell.number_format)}d}"  # As shown: 007.
-    return "" if value is None else str(value)

@@ -54,6 +54,13 @@ def check_size(size: int, name: str) -> None:
     limits.enforce(size, limits.FILE_BYTES, f"bytes in {name}", "Split the file.")
 
 
+def check_unpacked(size: int, packed: int, name: str) -> None:
+    """Refuse a small file that would fill the memory."""
+    most = max(limits.UNPACKED_BYTES, limits.UNPACKING_RATIO * packed)
+    cure = "Save only the rows and columns that are needed, as CSV."
+    limits.enforce(size, min(most, 8 * limits.FILE_BYTES), f"bytes in {name}, unpacked", cure)
+
+
 def decode(data: bytes, name: str, encoding: str | None, notes: list[str]) -> str:
     """Text by its byte-order mark, or as UTF-8, or else as Windows-1252 with a note."""
     marked = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)

@@ -1,69 +1,41 @@
 """A table whose columns have our names, and whose errors say where they are."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
-from attrs import Factory, define, evolve, frozen
+from attrs import Factory, define, evolve
 
 from geoloc_core.base.arrays import Array
 from geoloc_core.base.errors import InputError
-from geoloc_core.io.tabular import formats
-from geoloc_core.io.tabular.headers import Vocabulary
-from geoloc_core.io.tabular.sources import FilePath, decode, read_bytes, source_name
+from geoloc_core.io.tabular import formats, numerals, units
+from geoloc_core.io.tabular.dialect import Dialect
+from geoloc_core.io.tabular.headers import Heading, Vocabulary
+from geoloc_core.io.tabular.sources import FilePath
 
 TableSource: TypeAlias = FilePath | pd.DataFrame | Mapping[str, Any]
 
-_MISSING = (
-    "",
-    "na",
-    "n/a",
-    "#n/a",
-    "n.a.",
-    "null",
-    "none",
-    "nil",
-    "nat",
-    "<na>",
-    "-",
-    "–",
-    "—",
-    "\\n",
-)
-_GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
+_MISSING = ("", *"na n/a #n/a n.a. null none nil nat <na> - – — \\n".split())  # noqa: SIM905
 _FORMULA_GUARD = r"^'('*[=+\-@])"
 
 
-@frozen(kw_only=True)
-class Dialect:
-    """What a file cannot say about itself."""
-
-    columns: Mapping[str, str] = Factory(dict)
-    units: Mapping[str, str] = Factory(dict)
-    encoding: str | None = None
-    decimal: str | None = None
-    date_order: str | None = None
-    sheet: str | None = None
-
-    def shared(self) -> "Dialect":
-        """What holds for the run's other tables too, such as its truth."""
-        return Dialect(date_order=self.date_order)
-
-
-@define(slots=False)
+@define(slots=False, kw_only=True)
 class Table:
     source: str
     columns: dict[str, pd.Series]
-    headers: dict[str, str]
-    """What the file calls each column."""
-
+    headings: dict[str, Heading]
     rows: Array
-    all_headers: list[str] = Factory(list)
-    delimiter: str = ""
-    decimal: str | None = None
-    name_columns: Collection[str] = ()
+    vocabulary: Vocabulary
+    dialect: Dialect
+    grid: formats.Grid
+    """What the file is like. Its cells are not kept."""
+
+    parts: dict[str, list[tuple[Heading, pd.Series]]] = Factory(dict)
+    """The columns behind each one that the user joined with `+`."""
+    settled: set[int] = Factory(set)
+    """The places of the headers that have served their purpose, though no column holds them."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -71,9 +43,49 @@ class Table:
     def __contains__(self, column: str) -> bool:
         return column in self.columns
 
+    @property
+    def all_headers(self) -> list[str]:
+        return self.grid.headers
+
+    def header(self, column: str) -> str:
+        """What the file calls a column."""
+        return self.headings[column].text if column in self.headings else column
+
+    def unused_headers(self) -> list[str]:
+        joined = (heading for name in self.parts if name in self for heading, _ in self.parts[name])
+        headings = (*(self.headings[name] for name in self.columns), *joined)
+        used = self.settled | {heading.position for heading in headings}
+        return [h.strip() for at, h in enumerate(self.all_headers) if at not in used and h.strip()]
+
+    def is_tentative(self, column: str) -> bool:
+        return column in self and self.headings[column].tentative
+
+    def has_optional(self, column: str) -> bool:
+        """Whether it has the column in the reader's own sense, which a plugin has not taken."""
+        return column in self and column in self.vocabulary.optional
+
+    def drop(self, *columns: str) -> None:
+        """Count these columns as unused."""
+        for column in columns:
+            self.columns.pop(column, None)
+
+    def settle(self, *columns: str) -> None:
+        """Count these columns as used, whatever becomes of them."""
+        self.settled = self.settled | {
+            self.headings[name].position for name in columns if name in self.headings
+        }
+
+    def add(self, column: str, cells: pd.Series, heading: Heading | None = None) -> None:
+        self.columns[column] = cells
+        self.headings[column] = heading or Heading(text=column, position=-1)
+
+    def rename(self, old: str, new: str) -> None:
+        self.columns[new] = self.columns.pop(old)
+        self.headings[new] = evolve(self.headings.pop(old), tentative=False)
+
     def fail(self, index: Any, column: str, complaint: str) -> NoReturn:
-        header = self.headers.get(column, column)
-        raise InputError(f"{self.source}, row {self.rows[index]}, column {header}: {complaint}")
+        where = f"{self.source}, row {self.rows[index]}, column {self.header(column)}"
+        raise InputError(f"{where}: {complaint}{self.grid.caveat}")
 
     def require(self, holds: Array, column: str, complaint: str | Callable[[str], str]) -> None:
         """Fail at the first row where `holds` is false. A callable is given the cell as typed."""
@@ -88,13 +100,20 @@ class Table:
                 raise InputError(
                     f"{self.source}: has no column {column}; its header is "
                     f"{', '.join(self.all_headers)[:200]}. Add it, or give --column {column}=NAME."
+                    f"{self.grid.caveat}"
                 )
 
     def take(self, chosen: Array) -> "Table":
-        columns = {
-            name: cells.iloc[chosen].reset_index(drop=True) for name, cells in self.columns.items()
-        }
-        return evolve(self, columns=columns, rows=self.rows[chosen])
+        def some(cells: pd.Series) -> pd.Series:
+            return cells.iloc[chosen].reset_index(drop=True)
+
+        return evolve(
+            self,
+            columns={name: some(cells) for name, cells in self.columns.items()},
+            headings=dict(self.headings),
+            rows=self.rows[chosen],
+            parts={name: [(h, some(c)) for h, c in parts] for name, parts in self.parts.items()},
+        )
 
     def text(self, column: str) -> pd.Series:
         return as_text(self.columns[column])
@@ -103,7 +122,7 @@ class Table:
         """Each row's number (-1 if its cell is empty), and the names in order of appearance."""
         numbers, names = pd.factorize(self.columns[column])
         cleaned = as_text(pd.Series(names))
-        if self.delimiter:
+        if self.grid.delimiter:
             cleaned = cleaned.str.replace(_FORMULA_GUARD, r"\1", regex=True)
         merged, names = pd.factorize(cleaned.mask(cleaned == ""))
         return np.append(merged, -1)[numbers], np.asarray(names, dtype=object)
@@ -113,16 +132,27 @@ class Table:
         codes, names = self.identifiers(column)
         return np.append(names, "")[codes]
 
+    def unit(self, column: str) -> str:
+        """The unit of a column's cells: as stated, or else the one that the reader wants."""
+        heading = self.headings[column]
+        if heading.unit and heading.wanted and units.factor(heading.unit, heading.wanted) is None:
+            raise InputError(
+                f"{self.source}: {heading.unit!r} is not a unit for the column {heading.text!r}. "
+                f"Say which it is in with --unit '{heading.text}=UNIT': "
+                f"{units.choices(heading.wanted)}."
+            )
+        return heading.unit if heading.unit and heading.wanted else heading.wanted
+
     def numbers(self, column: str, positive: bool = False) -> Array:
-        """NaN where the cell is empty, or the column is absent."""
+        """In the reader's unit. NaN where the cell is empty, or the column is absent."""
         if column not in self:
             return np.full(len(self), np.nan)
-        cells = self.columns[column]
-        if cells.dtype.kind in "iuf":
-            values = cells.to_numpy(dtype=float, na_value=np.nan, copy=True)
-        else:
-            plain = self.numerals(column)
-            values = plain.astype("float64[pyarrow]").to_numpy(float, na_value=np.nan, copy=True)
+        heading, unit = self.headings[column], self.unit(column)
+        in_degrees = units.factor(unit, "degrees") == 1
+        values = self._degrees(column) if in_degrees else self.as_written(column)
+        with np.errstate(over="ignore"):
+            values = units.convert(values, unit, heading.wanted) if heading.converted else values
+        values = 0.0 - values if heading.negated else values
         cure = "Give a number, or leave the cell empty."
         self.require(~np.isinf(values), column, lambda cell: f"{cell!r} is infinite. {cure}")
         if positive:
@@ -131,43 +161,64 @@ class Table:
             )
         return values
 
+    def as_written(self, column: str) -> Array:
+        """The numbers in a column, in its own unit."""
+        cells = self.columns[column]
+        if cells.dtype.kind in "iuf":
+            return cells.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        return numerals.floats(self.numerals(column))
+
     def present(self, column: str) -> pd.Series:
         """The cells as text, with every spelling of "not measured" as missing."""
         text = self.text(column)
         return text.mask(text.str.lower().isin(_MISSING))
 
-    def numerals(self, column: str) -> pd.Series:
-        """The cells as text with a decimal point and nothing but the number."""
-        text = self.present(column)
-        plain = r"-?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?"
-        if not _all_match(text, plain).all() or self._table_decimal == ",":
-            text = text.str.replace("[−–]", "-", regex=True).str.replace("^['+]|°$", "", regex=True)
-            spaces = "[ \u00a0\u202f\u2009'\u2019]"
-            grouped = _all_match(text, _GROUPED.format(spaces) + r"(?:[.,]\d*)?")
-            text = self._with_point(
-                text.mask(grouped, text.str.replace(spaces, "", regex=True)), column
-            )
-            self.require(_all_match(text, plain), column, _not_a_number)
+    def numerals(self, column: str, text: pd.Series | None = None) -> pd.Series:
+        """The cells, or `text` in their place, with a decimal point and nothing but the number."""
+        text = self.present(column) if text is None else text
+        if not numerals.all_match(text, numerals.PLAIN).all() or self._table_decimal == ",":
+            text = self._with_point(numerals.tidied(text), column)
+            self.require(numerals.all_match(text, numerals.PLAIN), column, _not_a_number)
         return text
 
+    def _degrees(self, column: str) -> Array:
+        if self.columns[column].dtype.kind in "iuf":
+            values = self.as_written(column)
+        else:
+            text = self.present(column)
+            marked = text.str.contains(r"(?i)^[nsew]|[nsew]$|\d[^\d.,e]+\d").fillna(False)
+            angles, letters = numerals.sexagesimal(text[marked])
+            typed = np.flatnonzero(marked.to_numpy(bool))[~np.isnan(angles)]
+            values = numerals.floats(self.numerals(column, text.mask(text.index.isin(typed))))
+            values[typed], letters = angles[~np.isnan(angles)], letters[~np.isnan(angles)]
+            allowed = {"lat": "NS", "lon": "EW"}.get(column[-3:], "EW" * (column == "declination"))
+            for index in typed[~np.isin(letters, ["", *allowed])][:1]:
+                cure = "Check that lat and lon are not swapped." if allowed else "Give degrees."
+                self.fail(index, column, f"{text[index]!r} has a letter that does not fit. {cure}")
+        if column.endswith(("lat", "lon")) and {"s", "south", "w", "west"}.intersection(
+            self.headings[column].qualifiers
+        ):
+            cure = "Take the direction out of the header, and make south and west negative."
+            self.require(~(values < 0), column, f"has a sign as well as a direction. {cure}")
+            return -values
+        return values
+
     def _with_point(self, text: pd.Series, column: str) -> pd.Series:
-        mark = self.decimal or _decimal_mark(text) or self._table_decimal
-        if mark is None and self.delimiter == ";" and text.str.contains(",").any():
+        mark = self.dialect.decimal or numerals.decimal_mark(text) or self._table_decimal
+        if mark is None and self.grid.delimiter == ";" and text.str.contains(",").any():
             mark = ","
-        if mark is None:
-            self.require(
-                ~text.str.contains(",").fillna(False).to_numpy(bool)
-                | ~_all_match(text, r"[-\d,]+"),
-                column,
-                lambda cell: (
-                    f"the comma in {cell!r} could mark decimals or thousands. "
-                    "Say which with --decimal , or --decimal ."
-                ),
-            )
-            return text
-        other = "," if mark == "." else "."
-        grouped = _all_match(text, _GROUPED.format(f"[{other}]") + rf"(?:[{mark}]\d*)?")
-        return text.mask(grouped, text.str.replace(other, "")).str.replace(mark, ".")
+        if mark is not None:
+            return numerals.with_point(text, mark)
+        self.require(
+            ~text.str.contains(",").fillna(False).to_numpy(bool)
+            | ~numerals.all_match(text, r"[-\d,]+"),
+            column,
+            lambda cell: (
+                f"the comma in {cell!r} could mark decimals or thousands. "
+                "Say which with --decimal , or --decimal ."
+            ),
+        )
+        return text
 
     @cached_property
     def _table_decimal(self) -> str | None:
@@ -175,42 +226,15 @@ class Table:
         texts = [
             self.text(name)
             for name, cells in self.columns.items()
-            if cells.dtype.kind not in "iufM" and name not in self.name_columns
+            if cells.dtype.kind not in "iufM"
+            and name not in self.vocabulary.identifiers
+            and not (self.is_tentative(name) and name in self.vocabulary.optional)
         ]
-        if self.decimal or not any(text.str.contains(",", regex=False).any() for text in texts):
-            return self.decimal
-        marks = {_decimal_mark(text) for text in texts} - {None}
+        stated = self.dialect.decimal
+        if stated or not any(text.str.contains(",", regex=False).any() for text in texts):
+            return stated
+        marks = {numerals.decimal_mark(text) for text in texts} - {None}
         return marks.pop() if len(marks) == 1 else None
-
-
-def read_table(
-    source: TableSource,
-    vocabulary: Vocabulary,
-    dialect: Dialect,
-    notes: list[str],
-    role: str = "the table",
-    strict: bool = False,
-) -> Table:
-    """Read a file, standard input, a DataFrame or a mapping of arrays. Blank rows are skipped."""
-    if dialect.decimal not in (None, ".", ","):
-        raise InputError(f"The decimal mark is . or , and not {dialect.decimal!r}.")
-    name, grid = _grid(source, vocabulary, dialect, notes, role)
-    columns, headers = {}, {}
-    for ours, positions in vocabulary.match(grid.headers, name, strict).items():
-        first, *rest = (grid.cells.iloc[:, at].reset_index(drop=True) for at in positions)
-        columns[ours] = as_text(first).str.cat([*map(as_text, rest)], sep="/") if rest else first
-        headers[ours] = "+".join(grid.headers[at].strip() for at in positions)
-    table = Table(
-        name,
-        columns,
-        headers,
-        grid.rows,
-        grid.headers,
-        grid.delimiter,
-        dialect.decimal,
-        vocabulary.identifiers,
-    )
-    return _without_filler(table, grid, notes)
 
 
 def as_text(cells: pd.Series) -> pd.Series:
@@ -221,70 +245,11 @@ def as_text(cells: pd.Series) -> pd.Series:
     return text.str.strip().str.strip("\ufeff\u200b")
 
 
-def _grid(
-    source: TableSource, vocabulary: Vocabulary, dialect: Dialect, notes: list[str], role: str
-) -> tuple[str, formats.Grid]:
-    if isinstance(source, pd.DataFrame):
-        return role, formats.from_frame(source)
-    if isinstance(source, Mapping | np.ndarray):
-        try:
-            return role, formats.from_frame(pd.DataFrame(source))
-        except ValueError as error:
-            raise InputError(f"{role}: the columns do not form a table ({error}).") from None
-    name, data = source_name(source), read_bytes(source)
-    if data.startswith(b"PK\x03\x04"):
-        return name, formats.from_workbook(data, name, vocabulary, notes)
-    if data.startswith(b"PAR1"):
-        return name, formats.from_parquet(data, name)
-    text = decode(data, name, dialect.encoding, notes)
-    del data
-    if vocabulary.from_json and text.lstrip().startswith("{"):
-        return name, formats.from_frame(vocabulary.from_json(text, name))
-    return name, formats.from_text(text, name, vocabulary)
-
-
-def _without_filler(table: Table, grid: formats.Grid, notes: list[str]) -> Table:
-    """Drop blank rows, and with a note, comments and repeats of the header."""
-    if not table.columns:
-        return table
-    blank, repeat = np.ones((2, len(table)), dtype=bool)
-    for column, cells in table.columns.items():
-        suspects = np.flatnonzero(blank | repeat)
-        if cells.dtype.kind in "iufM":
-            blank[suspects] &= cells.iloc[suspects].isna().to_numpy(bool)
-            repeat[:] = False
-        else:
-            text = as_text(cells.iloc[suspects])
-            blank[suspects] &= (text == "").to_numpy(bool)
-            repeat[suspects] &= (text == table.headers[column]).to_numpy(bool)
-    if grid.delimiter:
-        repeat |= grid.cells.iloc[:, 0].str.match(r"\s*#(?:\s|#|$)").fillna(False).to_numpy(bool)
-    if repeat.any():
-        notes.append(left_out(table, repeat, "are comments or repeat the header"))
-    return table.take(~(blank | repeat)) if (blank | repeat).any() else table
-
-
 def left_out(table: Table, which: Array, because: str) -> str:
     """The note that accounts for rows that are not used."""
-    rows = table.rows[which]
+    rows = pd.unique(table.rows[which])  # Some layouts have several detections in a row.
     some = ", ".join(map(str, rows[:5])) + ", …" * (len(rows) > 5)
-    return f"{table.source}: left out {len(rows)} of {len(table)} rows ({some}) that {because}."
-
-
-def _all_match(text: pd.Series, pattern: str) -> Array:
-    return text.str.fullmatch(pattern).fillna(True).to_numpy(bool)
-
-
-def _decimal_mark(text: pd.Series) -> str | None:
-    """The decimal mark, if some cell proves it and none contradicts it."""
-    proven = set()
-    for mark, other in (",.", ".,"):
-        number = text.str.fullmatch(rf"-?[\d{other}]*[{mark}]\d+(?:[eE][-+]?\d+)?")
-        if (number & ~text.str.fullmatch(_GROUPED.format(f"[{mark}]"))).any():
-            proven.add(mark)
-        if text.str.fullmatch(rf"-?\d{{1,3}}(?:[{other}]\d{{3}}){{2,}}").any():
-            proven.add(mark)
-    return proven.pop() if len(proven) == 1 else None
+    return f"{table.source}: left out {which.sum()} of {len(table)} rows ({some}) that {because}."
 
 
 def _not_a_number(cell: str) -> str:

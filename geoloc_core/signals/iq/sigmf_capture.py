@@ -1,6 +1,8 @@
 """SigMF recordings, read a block at a time."""
 
-import warnings
+from bisect import bisect_right
+from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -11,63 +13,40 @@ from geoloc_core.base.arrays import Array
 from geoloc_core.base.errors import InputError
 from geoloc_core.base.timestamps import NANO
 from geoloc_core.io.tabular.sources import FilePath
+from geoloc_core.signals.iq.sigmf_dataset import Dataset, Segment
 from geoloc_core.signals.resampling import HALF_TAPS, resample
 
 # Samples. Two clocks that part by less than this over a block count as equal.
 _NEGLIGIBLE_DRIFT = 0.01
-
-
-def import_sigmf() -> Any:
-    try:
-        import sigmf
-    except ImportError:
-        raise InputError(
-            "SigMF files need the sigmf package: install geoloc with its iq extra."
-        ) from None
-    return sigmf
+# Samples. A segment whose timestamp is this near to where its samples put it follows on.
+_SAME_INSTANT = 0.1
 
 
 class Capture:
-    """One receiver's recording, up to its first gap or change of frequency."""
+    """One receiver's recording, up to its first retuning or a gap that cannot be bridged."""
 
     def __init__(self, path: FilePath, notes: list[str]) -> None:
-        sigmf, self.path = import_sigmf(), path
-        self.name = Path(path).name.partition(".sigmf")[0]
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                self._file = sigmf.sigmffile.fromfile(str(path), skip_checksum=True)
-            fields, segments = self._file.get_global_info(), self._file.get_captures()
-            self.length = int(self._file.sample_count)
-            self._file.read_samples(0, 1)
-        except Exception as error:  # sigmf lets errors of many kinds through.
-            raise InputError(f"{path}: is not a readable SigMF recording ({error}).") from None
-        if not fields["core:datatype"].startswith("c") or fields.get("core:num_channels", 1) != 1:
-            raise InputError(f"{path}: must hold one channel of complex (IQ) samples.")
-        first = segments[0] if segments else {}
+        self.path, self.name = path, Path(path).name.partition(".sigmf")[0]
+        self._data = Dataset(path)
+        fields, segments = self._data.fields, self._data.segments
         self.rate = self._positive(fields, "core:sample_rate")
-        self.frequency = self._positive(first, "core:frequency")
-        self._first = int(first.get("core:sample_start", 0))
-        self.start_ns = self._nanoseconds(first)
+        self.frequency = self._positive(segments[0].fields, "core:frequency")
+        self.start_ns = self._nanoseconds(segments[0].fields)
         """When the first sample was taken."""
-        for segment in segments[1:]:
-            count = segment["core:sample_start"] - self._first
-            late = (
-                (self._nanoseconds(segment) - self.start_ns) / NANO * self.rate - count
-                if "core:datetime" in segment
-                else 0
-            )
-            if abs(late) > 0.1 or segment.get("core:frequency", self.frequency) != self.frequency:
-                notes.append(
-                    f"{path}: only the {count} samples before a gap or retuning were used."
-                )
-                self.length = segment["core:sample_start"]
-                break
-        self.length -= self._first
-        self.position = self._position(
-            first.get("core:geolocation") or fields.get("core:geolocation")
-        )
-        """Lat, lon and height, with NaN for what the file does not say."""
+        self._places = self._lay_out(segments, notes)
+        self._segments = segments[: len(self._places)]
+        self.length = self._places[-1] + self._segments[-1].length
+        """In samples, with those that were dropped."""
+        positions, latest = [], fields.get("core:geolocation")
+        for segment in self._segments:
+            latest = segment.fields.get("core:geolocation") or latest
+            positions.append(self._position(latest))
+        self.positions = np.array(positions)
+        """Each segment's lat, lon and height, with NaN for what the file does not say."""
+
+    def edges(self, origin_ns: int) -> Array:
+        """When each segment starts and the last one ends, in seconds after `origin_ns`."""
+        return self.span(origin_ns)[0] + np.array([*self._places, self.length]) / self.rate
 
     def span(self, origin_ns: int) -> tuple[float, float]:
         """When the recording starts and ends, in seconds after `origin_ns`."""
@@ -92,13 +71,46 @@ class Capture:
         slip = equal * (1 / self.rate - 1 / reference.rate) * count / 2
         return samples, (first - place) / self.rate + slip
 
+    def _lay_out(self, segments: Sequence[Segment], notes: list[str]) -> list[int]:
+        """Where each usable segment starts, in samples of the receiver's own stream.
+
+        `core:global_index` counts that stream, so it says exactly how many samples were dropped.
+        """
+        places, dropped, anchor = [0], 0, segments[0].fields.get("core:global_index")
+        recorded = sum(segment.length for segment in segments)
+        for before, segment in pairwise(segments):
+            place, fields = places[-1] + before.length, segment.fields
+            gap = 0
+            if (index := fields.get("core:global_index")) is not None:
+                # The specification's default for a segment without one is its `sample_start`.
+                anchor = segments[0].start if anchor is None else anchor
+                gap = int(index - anchor) - place
+            late = 0.0
+            if "core:datetime" in fields:
+                late = (self._nanoseconds(fields) - self.start_ns) / NANO * self.rate - place - gap
+            retuned = fields.get("core:frequency", self.frequency) != self.frequency
+            if retuned or abs(late) > _SAME_INSTANT or not 0 <= gap <= recorded - dropped:
+                notes.append(
+                    f"{self.path}: only the {place - dropped} samples before a gap or retuning "
+                    "were used."
+                )
+                break
+            places.append(place + gap)
+            dropped += gap
+        if dropped:
+            notes.append(f"{self.path}: {dropped} dropped samples were taken as zeros.")
+        return places
+
     def _read(self, first: int, count: int) -> Array:
         samples = np.zeros(count, np.complex64)
-        start, stop = max(first, 0), min(first + count, self.length)
-        if stop > start:
-            samples[start - first : stop - first] = self._file.read_samples(
-                self._first + start, stop - start
-            )
+        earliest = max(bisect_right(self._places, first) - 1, 0)
+        for index in range(earliest, bisect_right(self._places, first + count)):
+            place, segment = self._places[index], self._segments[index]
+            start, stop = max(first, place), min(first + count, place + segment.length)
+            if stop > start:
+                samples[start - first : stop - first] = self._data.read(
+                    segment, start - place, stop - start
+                )
         if not np.isfinite(samples).all():
             raise InputError(
                 f"{self.path}: has samples that are NaN or infinite. Check core:datatype."
@@ -113,7 +125,7 @@ class Capture:
     def _nanoseconds(self, segment: dict[str, Any]) -> int:
         try:
             return int(pd.to_datetime(segment["core:datetime"], format="ISO8601", utc=True).value)
-        except (KeyError, ValueError, AttributeError):
+        except (KeyError, TypeError, ValueError, AttributeError):
             raise InputError(
                 f"{self.path}: needs an ISO 8601 core:datetime, to align it by."
             ) from None

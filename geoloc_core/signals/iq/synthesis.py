@@ -14,7 +14,7 @@ from geoloc_core.base.errors import InputError
 from geoloc_core.io.atomic_write import csv_text, make_folder, write_files
 from geoloc_core.io.tabular.sources import FilePath
 from geoloc_core.registry.discovery import registry
-from geoloc_core.signals.iq.sigmf_capture import import_sigmf
+from geoloc_core.signals.iq.sigmf_dataset import import_sigmf
 from geoloc_core.signals.resampling import HALF_TAPS, resample
 from geoloc_core.simulation.scenario_files import ScenarioSource, load_scenario
 from geoloc_core.simulation.simulator import Simulator

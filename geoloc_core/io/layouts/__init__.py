@@ -1,0 +1,1 @@
+"""Tables as other programs lay them out, turned into one row for each detection."""
