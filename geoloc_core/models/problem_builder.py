@@ -124,6 +124,7 @@ def build_problem(
     height = _per_row("emitter_height", 0.0 if level or dims == 3 else emitter_height, rows)
     height = least_by(number_rows(group), height) if np.ndim(emitter_height) else height
     _require(np.isfinite(height), "The event has no emitter_height")
+    _require(np.abs(height) <= 1e15, "The emitter_height is too large to be metres")
     _check_knowledge(pd, count, seed, side)
     return Problem(
         measurements=kinds,

@@ -10,8 +10,8 @@ from geoloc_core.io.tabular.table import Table
 
 EPOCH = "1970-01-01"
 TIME_OF_DAY = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?\s*(?:[AaPp]\.?[Mm]\.?)?\s*(?:Z|UTC|[-+][\d:]+)?"
-ISO_DATE = r"\d{4}[-/]\d\d?[-/]\d|\d{8}T"
 
+_ISO_DATE = r"\d{4}[-/]\d\d?[-/]\d|\d{8}T"
 _MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC".split()  # noqa: SIM905
 _DATE = r"^((?:[0-9]{1,4}|[A-Z]{3,9})[-/. ]+(?:[0-9]{1,2}|[A-Z]{3,9})[-/., ]+[0-9]{1,4})(.*)$"
 _CLOCK = r"^(.*?[T ])([0-9]{1,2})(:[0-9:.]+)\s*(?:([AP])\.?M\.?)?(.*)$"
@@ -20,15 +20,16 @@ _FIRST_YEAR = 1969
 
 
 def as_iso(table: Table, column: str, text: pd.Series) -> pd.Series:
-    """Upper-case text, rewritten. What is no date stays as it is, and the ISO parser refuses it."""
-    if not text.str.match(ISO_DATE).fillna(True).all():
+    """From upper-case text. What does not start with a date becomes missing."""
+    if not text.str.match(_ISO_DATE).fillna(True).all():
         parts = text.str.extract(_DATE)
         dates = _iso_dates(table, column, parts[0])
         rewritten = parts[0].map(dates).astype(text.dtype) + parts[1].str.replace(
             r"^[,\s]+", " ", regex=True
         )
         text = rewritten.fillna(text)
-    if text.str.contains(r"[AP]\.?M|[T ]\d:").any():
+        text = text.where(text.str.match(_ISO_DATE).fillna(False))
+    if text.str.contains(r"M|[T ]\d:").any():
         parts = text.str.extract(_CLOCK)
         hour = pd.to_numeric(parts[1]).to_numpy(float, na_value=0).astype(int)
         half = parts[3].fillna("").to_numpy(str)

@@ -184,8 +184,9 @@ class Table:
     def _degrees(self, column: str) -> Array:
         if self.columns[column].dtype.kind in "iuf":
             values = self.as_written(column)
+        elif numerals.all_match(text := self.present(column), numerals.PLAIN).all():
+            values = numerals.floats(text if self._table_decimal != "," else self.numerals(column))
         else:
-            text = self.present(column)
             marked = text.str.contains(r"(?i)^[nsew]|[nsew]$|\d[^\d.,e]+\d").fillna(False)
             angles, letters = numerals.sexagesimal(text[marked])
             typed = np.flatnonzero(marked.to_numpy(bool))[~np.isnan(angles)]

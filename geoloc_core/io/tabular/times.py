@@ -229,10 +229,9 @@ def _from_numerals(table: Table, column: str) -> Times:
 
 def _from_text(table: Table, column: str, text: pd.Series) -> Times:
     text = text.str.upper().str.replace(r"\s*(?:UTC|GMT)$", "Z", regex=True)
-    text = dates.as_iso(table, column, text)
     known = text.notna().to_numpy(bool)
-    year_first = text.str.match(dates.ISO_DATE).fillna(True).to_numpy(bool)
-    stamps = pd.to_datetime(text.where(year_first), format="ISO8601", utc=True, errors="coerce")
+    text = dates.as_iso(table, column, text)
+    stamps = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
     order = f" in the order {table.dialect.date_order}" if table.dialect.date_order else ""
     table.require(
         stamps.dt.year.between(1678, 2261).to_numpy(bool) | ~known,
