@@ -209,6 +209,17 @@ def test_strangers_change_nothing_and_are_named(strangers):
     )
 
 
+def test_the_advice_on_two_like_headers_picks_the_one_that_is_named():
+    table = FLAT.assign(TOA=FLAT.toa, toa=0)
+    fixes = locate(table, columns={"toa": "TOA"}, **FLAGS).fixes
+    assert xy(fixes)[0] == pytest.approx(TRUTH[:2], abs=1e-3)
+
+
+def test_points_between_thousands_in_one_column_explain_the_next(tmp_path):
+    (tmp_path / "m.csv").write_text("x;y;bearing\n611.500;4.921.000;48\n")
+    assert list(read(tmp_path / "m.csv").geometry["position"][0, :2]) == [611_500, 4_921_000]
+
+
 def test_a_depth_without_a_position_is_not_the_sensors():
     sensors = FLAT[["sensor", "x", "y"]]
     located = locate(FLAT[["event", "sensor", "toa"]].assign(depth=30), sensors, **FLAGS)

@@ -29,9 +29,8 @@ def test_trilateration_is_exact_without_noise(seed, count, flat, height_known):
 
 
 def test_two_ranges_are_ambiguous_and_a_lone_column_needs_no_flag():
-    table = pd.DataFrame({"event": 1, "x": SQUARE[:, 0], "y": SQUARE[:, 1], "sigma_range": 0.1})
+    table = pd.DataFrame({"event": 1, "x": SQUARE[:, 0], "y": SQUARE[:, 1], "sigma_range_m": 0.1})
     table["Distance (km)"] = np.linalg.norm(SQUARE - [300, 400], axis=1) / 1000
-    table = table.rename(columns={"sigma_range": "sigma_range_m"})
     assert xy(locate(table).fixes)[0] == pytest.approx([300, 400], abs=1e-6)
     fix = locate(table[:2]).fixes.iloc[0]
     assert (fix.status, sorted([fix.y, fix.alt_y])) == ("ambiguous", pytest.approx([-400, 400]))

@@ -213,6 +213,10 @@ class SensorLookup:
         if sensor < 0:
             self.table.fail(index, column, "is empty. Name the sensor.")
         name, sensors = self.names[sensor], self.sensors
+        if column not in self.table:
+            prefix = "" if column == "sensor" else "reference_"
+            axis = prefix + ("lat" if prefix + "lat" in self.table else "x")
+            self.table.fail(index, axis, "is empty. Fill in the position, or delete the row.")
         if sensors is None:
             cure = "Fill in its coordinates, or give --sensors FILE."
             self.table.fail(index, column, f"{name!r} has no position. {cure}")

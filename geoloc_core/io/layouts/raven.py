@@ -10,7 +10,8 @@ _LEAST_CHANNELS = 3  # Fewer locate nothing.
 
 
 def is_raven(table: Table) -> bool:
-    return all(map(table.has_optional, ("selection", "view"))) and "sensor" in table
+    marked = table.has_optional("view") or table.has_optional("begin_time")
+    return marked and table.has_optional("selection") and "sensor" in table
 
 
 def unpack(table: Table, notes: list[str]) -> Table:

@@ -159,7 +159,9 @@ class Vocabulary:
             meaning = self._meaning(typed)
             if meaning and not missing:
                 ours, headings = meaning.ours.lstrip("-"), []
-                for position in (folded.index(fold(part)) for part in parts):
+                for part in parts:
+                    exact = (at for at, header in enumerate(headers) if header.strip() == part)
+                    position = next(exact, folded.index(fold(part)))
                     words = bare_name(headers[position]).split("_")
                     suffix = _split_suffix(words, self.units[ours])[1] or meaning.suffix
                     heading = self._heading(meaning.ours, headers[position], position, suffix)
@@ -236,7 +238,7 @@ def bare_name(header: str) -> str:
 
 
 def _split_unit(header: str) -> tuple[str, str]:
-    match = re.fullmatch(r"(.*?)[(\[](.*)[)\]]\s*", header[:500], flags=re.DOTALL)
+    match = re.fullmatch(r"(.*?)[(\[\uff08](.*)[)\]\uff09]\s*", header[:500], flags=re.DOTALL)
     return (fold(match[1]), match[2].strip().casefold()) if match else (fold(header), "")
 
 

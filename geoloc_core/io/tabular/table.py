@@ -223,7 +223,7 @@ class Table:
 
     @cached_property
     def _table_decimal(self) -> str | None:
-        """The decimal mark that the columns agree on, if the table has commas at all."""
+        """The decimal mark that the columns agree on, if there is any sign that it is a comma."""
         texts = [
             self.text(name)
             for name, cells in self.columns.items()
@@ -232,7 +232,9 @@ class Table:
             and not (self.is_tentative(name) and name in self.vocabulary.optional)
         ]
         stated = self.dialect.decimal
-        if stated or not any(text.str.contains(",", regex=False).any() for text in texts):
+        # 4.921.000 shows that 611.500 in the next column has no decimals either.
+        sign = "," if self.grid.delimiter == "," else r",|\.\d{3}\.\d"
+        if stated or not any(text.str.contains(sign, regex=sign != ",").any() for text in texts):
             return stated
         marks = {numerals.decimal_mark(text) for text in texts} - {None}
         return marks.pop() if len(marks) == 1 else None
