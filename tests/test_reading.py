@@ -145,11 +145,11 @@ def test_an_unknown_sensor_gets_the_nearest_name():
         locate(TABLE, pd.concat([sensors, sensors.assign(x=3)]), **FLAGS)
 
 
-def test_speed_and_noise_are_never_guessed():
+def test_the_speed_is_never_guessed_nor_the_noise_when_nothing_may_be_learned():
     with pytest.raises(InputError, match="--speed"):
         locate(TABLE, sigma={"toa": 1})
     with pytest.raises(InputError, match="--sigma toa="):
-        locate(TABLE, speed=343)
+        locate(TABLE, speed=343, self_calibrate="off")
 
 
 def test_a_rows_sigma_beats_its_sensors_which_beats_the_flag():
