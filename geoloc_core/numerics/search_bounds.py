@@ -41,6 +41,11 @@ def footprint(problem: Problem, members: Array) -> Footprint:
         least, most = np.minimum(least, centre), np.maximum(most, centre)
     size = length(most - least)
     size[~(size > 0)] = 1.0
+    for column, kind in enumerate(problem.measurements):
+        if kind.unit == "m" and not (problem.free[column] or kind.differential):
+            # One radar has no extent, but its ranges give the scale.
+            ranges = np.where(members >= 0, problem.values[members, column], np.nan)
+            size = np.fmax(size, np.fmax.reduce(ranges, axis=1, initial=0) / 100)
     reach = FARTHEST * size[:, None]
     if problem.frame.curved:
         reach = np.minimum(reach, np.pi * EQUATORIAL_RADIUS)

@@ -40,6 +40,8 @@ class ArrayModel:
     variation: Array
     """The variances, from epoch to epoch, of the log of the speed and of the wind's two parts."""
     noise: dict[str, TypeNoise]
+    tail_inflation: float
+    """What a covariance under noise with tails is multiplied by, for its ellipse to hold 95%."""
     has_structure: bool
     """Whether the evidence for any shared term, or for variation, is decisive."""
 

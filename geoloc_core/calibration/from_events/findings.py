@@ -61,7 +61,7 @@ def quantity(value: float, kind: Measurement) -> str:
     if kind.unit == "seconds":
         step, unit = next((p for p in _PREFIXES if value >= p[0]), _PREFIXES[-1])
         value, unit = value / step, f" {unit}"
-    return _digits(value) + {" degrees": "°", " hertz": " Hz", " metres": " m"}.get(unit, unit)
+    return _digits(value) + {" degrees": "°", " hertz": " Hz"}.get(unit, unit)
 
 
 def relative(model: ArrayModel, group: str) -> tuple[Array, Array]:

@@ -90,7 +90,7 @@ class _Batch:
     def __init__(self, model: ArrayModel, problem: Problem, events: Events, epochs: Array) -> None:
         self.model, self.problem, self.events, self.epochs = model, problem, events, epochs
         self.points, self.stations = events.points, model.terms.stations.of_rows(problem)
-        self.varies = False
+        self.varies, self.inflation = False, 1.0
 
     def linearise(self) -> None:
         """Under Gaussian noise, as the estimator had it."""
@@ -135,6 +135,8 @@ class _Batch:
         window[self.epochs[self.events.event]] = windows
         changes = np.diff(local, axis=0)[np.diff(window) == 0]
         self.sliding = np.diag((changes**2).sum(axis=0) / (12 * max(len(changes), 1)))
+        self.inflation = model.tail_inflation
+        posterior = posterior._replace(covariance=self.inflation * posterior.covariance)
         self.covariance = posterior.covariance
         self._record(fixes, problem, linear, posterior, components)
 
@@ -156,6 +158,7 @@ class _Batch:
         )
         extra = root @ (spread + weighted @ absorbed.swapaxes(1, 2)) @ root.swapaxes(1, 2)
 
+        extra *= self.inflation
         own = self.covariance[:, :dims, :dims]
         if floor is not None:
             least = covariance_root(linear, floor[linear.row, linear.column] ** -2)[:, :dims]

@@ -23,7 +23,7 @@ from geoloc_core.calibration.from_events.paths import Paths
 from geoloc_core.calibration.from_events.priors import variation, width_priors, with_suspects
 from geoloc_core.calibration.from_events.sampling import Sample, epochs_of
 from geoloc_core.calibration.from_events.scales import Scales
-from geoloc_core.calibration.from_events.tails import with_best_tails
+from geoloc_core.calibration.from_events.tails import ellipse_inflation, with_best_tails
 from geoloc_core.calibration.from_events.terms import Terms, in_conditions
 from geoloc_core.interfaces.problem import Problem
 
@@ -256,6 +256,7 @@ class Learner:
             probabilities=averaged.probabilities,
             variation=self.variation,
             noise=noise,
+            tail_inflation=ellipse_inflation(linear, self.noises),
             has_structure=bool(decisive),
         )
 

@@ -39,7 +39,10 @@ def model_data(model: ArrayModel, stated: Problem, names: Array) -> dict[str, An
         "mean": mean,
         "covariance": [row[: index + 1] for index, row in enumerate(model.covariance)],
         "noise": {name: attrs.asdict(noise) for name, noise in model.noise.items()},
-        **{name: getattr(model, name) for name in ("probabilities", "variation", "has_structure")},
+        **{
+            name: getattr(model, name)
+            for name in ("probabilities", "variation", "tail_inflation", "has_structure")
+        },
     }
 
 
@@ -98,6 +101,7 @@ def _structure(data: dict[str, Any], problem: Problem, numbers: dict[str, int]) 
         probabilities=data["probabilities"],
         variation=_numbers(data["variation"], 3),
         noise=noise,
+        tail_inflation=float(data["tail_inflation"]),
         has_structure=data["has_structure"],
     )
 

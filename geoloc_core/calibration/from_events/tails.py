@@ -11,8 +11,11 @@ from geoloc_core.calibration.from_events.noise import (
     components_of,
     posterior_of,
 )
+from geoloc_core.interfaces.fixes import ELLIPSE_SCALE
 
 _STEPS = 5
+# Enough to know a 95th percentile within about a tenth.
+_SIMULATED_EVENTS, _MOST_SIMULATIONS = 750, 20
 # Standard errors of kurtosis above a Gaussian's at which tails are worth the time to fit.
 _WORTH_TRYING = 2.0
 # A tail has two parameters, each of which Akaike's criterion charges 1.
@@ -44,6 +47,25 @@ def with_best_tails(
             if (evidence := _fit(model, trial, column, finest[column], extra)) > needed:
                 noises, best, needed = trial, evidence, evidence
     return noises
+
+
+def ellipse_inflation(model: LinearModel, noises: list[Noise]) -> float:
+    """The factor on each covariance that makes its 95% ellipse hold 95% under noise with tails.
+
+    A lopsided posterior has more than 5% of its mass outside the ellipse of its moments. So noise
+    is drawn from the mixture, the same events are fitted to it, and the errors are counted.
+    """
+    if not any(noise.has_tails for noise in noises):
+        return 1.0
+    rng, components, squares = np.random.default_rng(0), components_of(model, noises), []
+    log_weights, means, variances = (part[:, :-1] for part in components)
+    for _ in range(min(-(-_SIMULATED_EVENTS // len(model.first)), _MOST_SIMULATIONS)):
+        drawn = np.arange(len(means)), (log_weights + rng.gumbel(size=means.shape)).argmax(axis=1)
+        noise = rng.normal(means[drawn], np.sqrt(variances[drawn]))
+        errors, covariances = posterior_of(model._replace(residual=noise), components)[:2]
+        whitened = np.linalg.solve(covariances[:, :2, :2], errors[:, :2, None])[..., 0]
+        squares.append((whitened * errors[:, :2]).sum(axis=1))
+    return max(float(np.quantile(squares, 0.95)) / ELLIPSE_SCALE**2, 1.0)
 
 
 def _heavy(scores: Array, freedom: float) -> bool:

@@ -37,4 +37,8 @@ def _least_squares_pairing(outcome: Outcome) -> tuple[float, float]:
 
     squares = np.minimum(outcome.distances, outcome.cutoff) ** 2
     unpaired = abs(squares.shape[0] - squares.shape[1])
-    return squares[linear_sum_assignment(squares)].sum(), unpaired and unpaired * outcome.cutoff**2
+    try:
+        paired = squares[linear_sum_assignment(squares)].sum()
+    except ValueError:  # Some cannot pair at all, and with no cutoff that costs infinitely much.
+        paired = np.inf
+    return paired, unpaired and unpaired * outcome.cutoff**2
