@@ -12,9 +12,11 @@ from geoloc_core.localization.health import sensor_use
 from geoloc_core.models.propagation import LIGHT
 
 _SAMPLE = 12
+# Arrivals at one sensor while a signal crosses the array.
+_CROWDED = 40
 _LEAST_ROWS, _MOST_NAMED = 4, 5
 _FEW_SENSORS = " With few sensors an emitter looks like clutter: give --count, or an event column."
-_UNITS = {1e-3: "milliseconds", 1e-6: "microseconds", 1e-9: "nanoseconds"}
+_UNITS = {1e-3: ("milliseconds", "ms"), 1e-6: ("microseconds", "us"), 1e-9: ("nanoseconds", "ns")}
 
 
 def diagnose(run: Run, estimator: Estimator, names: Array, learning: bool) -> list[str]:
@@ -80,7 +82,15 @@ def _of_mirrors(fixes: Fixes) -> list[str]:
 
 def _of_windows(problem: Problem, fixes: Fixes) -> list[str]:
     notes = []
-    if (share := np.mean(fixes.assignment >= 0)) < 0.1:
+    share = np.mean(fixes.assignment >= 0)
+    if share < 0.5 and (rate := _arrival_rate(problem)) and rate * problem.arrival_span > _CROWDED:
+        notes.append(
+            f"Only {share:.0%} of the rows belong to a fix. They are too crowded to tell apart: "
+            f"{rate:.3g} arrivals a second at each sensor, or {rate * problem.arrival_span:.0f} "
+            "while a signal crosses the array. It would help to add an emitter or event column, "
+            "to keep only the strongest arrivals or one band, or to time them more precisely."
+        )
+    elif share < 0.1:
         notes.append(
             f"Only {share:.0%} of the rows belong to a fix. If more should, "
             f"check {_suspects(problem)}.{_FEW_SENSORS if problem.count is None else ''}"
@@ -90,6 +100,19 @@ def _of_windows(problem: Problem, fixes: Fixes) -> list[str]:
     if problem.count is not None and (short := (found < problem.count).sum()):
         notes.append(f"{short} of {len(windows)} windows gave fewer fixes than --count.")
     return notes
+
+
+def _arrival_rate(problem: Problem) -> float:
+    """At one sensor, a second, in the largest window. Zero if that is shorter than a crossing."""
+    if problem.clock is None:
+        return 0.0
+    rows = np.flatnonzero(problem.group == np.bincount(problem.group).argmax())
+    duration = np.ptp(np.nan_to_num(problem.values[rows, problem.clock]))
+    return (
+        len(rows) / len(set(problem.sensor[rows])) / duration
+        if duration > problem.arrival_span
+        else 0.0
+    )
 
 
 def _suspects(problem: Problem) -> str:
@@ -136,5 +159,7 @@ def _better_speed(problem: Problem) -> str | None:
     if tuned.fun < min(good, 2 * misfit(unit) + 10):
         return f"They fit far better at a speed of {speed * tuned.x:.4g} m/s: check --speed."
     if misfit(unit) < good:
-        return f"They fit far better if the times are {_UNITS[unit]}: convert them to seconds."
+        words, symbol = _UNITS[unit]
+        column = problem.measurements[int(timed.argmax())].name
+        return f"They fit far better if the times are {words}: give --unit {column}={symbol}."
     return None

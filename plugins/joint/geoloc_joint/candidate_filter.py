@@ -112,9 +112,13 @@ def best_row(
 
 @subkernel
 def take_in(
-    state: Filter, layout: Layout, model: Linearised, index: int, row: int, ranges: Array
+    state: Filter, layout: Layout, model: Linearised, index: int, row: int, ranges: Array, sign: int
 ) -> float:
-    """Update with one row. Returns its log predictive density, relative to the noise's peak."""
+    """Update with one row. Returns its log predictive density, relative to the noise's peak.
+
+    A `sign` of -1 takes a row out again, by a negative variance. That gives NaN if the other rows
+    do not determine the event.
+    """
     mean, p, has_offset, cross, _, _ = state
     predicted, slopes, _ = model
     site, squares, widening = layout.site[row], 0.0, 1.0
@@ -128,8 +132,14 @@ def take_in(
         # P·Hᵀ, and S = H·P·Hᵀ + R
         for i in range(len(cross)):
             cross[i] = x * p[i, 0] + y * p[i, 1] + z * p[i, 2] + p[i, k]
-        innovation_variance = noise + x * cross[0] + y * cross[1] + z * cross[2] + cross[k]
-        if has_offset[kind]:
+        innovation_variance = sign * noise + x * cross[0] + y * cross[1] + z * cross[2] + cross[k]
+        if sign < 0:
+            if not innovation_variance < -1e-3 * noise:
+                return np.nan
+            kalman_update(mean, p, cross, innovation, innovation_variance)
+            squares -= innovation**2 / innovation_variance
+            widening *= -noise / innovation_variance
+        elif has_offset[kind]:
             innovation_variance = max(innovation_variance, noise)
             kalman_update(mean, p, cross, innovation, innovation_variance)
             squares += innovation**2 / innovation_variance

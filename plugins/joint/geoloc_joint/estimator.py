@@ -76,8 +76,8 @@ class Joint(Estimator):
         search = Search(
             window, settled[window.rows], expected or Expectation(self.false_rate), self.echoes
         )
-        events = search.run(self.effort, np.random.default_rng(problem.seed))
-        return window.restore(report(window, events))
+        rng = np.random.default_rng(problem.seed)
+        return window.restore(report(search.model, search.run(self.effort, rng), rng))
 
     def _solve_window(self, problem: Problem) -> Fixes:
         """A long stream is solved in overlapping blocks, so time grows linearly with it."""

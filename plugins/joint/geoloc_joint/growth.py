@@ -95,7 +95,7 @@ def _grow(
                 if row < 0:
                     score += log_miss
                     continue
-            gain = log_ratios[row] + take_in(state, layout, model, index, row, ranges)
+            gain = log_ratios[row] + take_in(state, layout, model, index, row, ranges, 1)
             members[index, channel] = row
             gains[index, channel] = gain if visit >= 0 else log_ratios[row]
             score += gain + log_miss

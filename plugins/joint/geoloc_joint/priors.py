@@ -8,10 +8,9 @@ events, and each further one is as much likelier as there are others.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
 
 from geoloc_core import Array
-from geoloc_core.numerics import Fit, Window
+from geoloc_core.numerics import Fit, Window, kernel
 
 LOG_TAU = float(np.log(2 * np.pi))
 # The share of events that come from just where another did.
@@ -19,6 +18,8 @@ _SAME_PLACE = 0.2
 # The rest follow a kernel estimate of this bandwidth, in array sizes, which is about Scott's rule
 # for a hundred events spread over the array. The fixed prior counts as this many events.
 _BANDWIDTH, _FIXED_WEIGHT = 0.125, 6.0
+# Squared sigmas at which a kernel has fallen to 1e-8.
+_FAR = 36.0
 
 
 class Expectation(NamedTuple):
@@ -28,10 +29,6 @@ class Expectation(NamedTuple):
     """α: the `false_rate`, plus the mean number of events in other windows."""
     places: Array = np.empty((0, 3))
     """Where those were."""
-
-
-def log_count_prior(count: int, expected: Expectation) -> float:
-    return float(gammaln(count + expected.events) - gammaln(expected.events))
 
 
 def log_odds_of_another(others: float, expected: Expectation) -> float:
@@ -72,14 +69,38 @@ def log_position_shares(window: Window, fit: Fit, others: Array, given: Array) -
     if problem.clock is None or not count.any():
         return np.broadcast_to(log_prior + volume, count.shape)
 
-    apart = others[:, :dims] - fit.coordinates[:, None, :dims]
-    if not problem.has_region:
-        variance = (_BANDWIDTH * window.area().size[0]) ** 2
-        kernels = np.exp(-np.minimum((apart**2).sum(axis=-1) / (2 * variance), 500))
-        learned = np.einsum("...eo,eo->...e", given, kernels) / (2 * np.pi * variance) ** (dims / 2)
+    variance = 0.0 if problem.has_region else (_BANDWIDTH * window.area().size[0]) ** 2
+    sums = _kernel_sums(
+        fit.coordinates, information, others, given.reshape(-1, *given.shape[-2:]), variance
+    )
+    nearby, overlap = sums.reshape(2, *count.shape)
+    if variance:
+        learned = nearby / (2 * np.pi * variance) ** (dims / 2)
         log_prior = np.log((_FIXED_WEIGHT * np.exp(log_prior) + learned) / (_FIXED_WEIGHT + count))
-    # Two fixes of one place differ by twice the covariance.
-    squares = np.einsum("eoi,eoi->eo", apart @ information, apart)
-    overlap = np.exp(-np.minimum(squares / 4, 500)) / 2 ** (dims / 2)
-    again = np.log(_SAME_PLACE * (overlap * given).sum(axis=-1) / np.maximum(count, 1) + 1e-300)
+    again = np.log(_SAME_PLACE * overlap / 2 ** (dims / 2) / np.maximum(count, 1) + 1e-300)
     return np.logaddexp(log_prior + volume + np.log1p(-_SAME_PLACE) * (count > 0), again)
+
+
+@kernel
+def _kernel_sums(
+    points: Array, information: Array, others: Array, given: Array, variance: float
+) -> Array:
+    """Over the given others: Gaussian kernels of that variance, and of twice each fit's own."""
+    sums, dims = np.zeros((2, len(given), len(points))), information.shape[1]
+    for event in range(len(points)):
+        for other in range(len(others)):
+            plain = scaled = 0.0
+            for i in range(dims):
+                apart = others[other, i] - points[event, i]
+                plain += apart**2
+                for j in range(dims):
+                    scaled += (
+                        apart * information[event, i, j] * (others[other, j] - points[event, j])
+                    )
+            nearby = np.exp(-plain / (2 * variance)) if plain < _FAR * variance else 0.0
+            overlap = np.exp(-scaled / 4) if scaled < 2 * _FAR else 0.0
+            for case in range(len(given)):
+                if given[case, event, other]:
+                    sums[0, case, event] += nearby
+                    sums[1, case, event] += overlap
+    return sums

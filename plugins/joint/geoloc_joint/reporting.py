@@ -13,6 +13,9 @@ from geoloc_core.numerics import (
     make_fixes,
     search,
 )
+from geoloc_joint.association_sampler import sampled_shifts
+from geoloc_joint.doubt import widen
+from geoloc_joint.model import Model
 from geoloc_joint.rivals import Judged
 
 # The confidence that an `ok` fix needs. One that is likelier false than real is not reported.
@@ -21,8 +24,8 @@ _STATIONS = 41
 _REACH = 8.0
 
 
-def report(window: Window, events: Judged) -> Fixes:
-    problem, members = window.problem, events.members
+def report(model: Model, events: Judged, rng: np.random.Generator) -> Fixes:
+    window, problem, members = model.window, model.window.problem, events.members
     fixes = Fixes.none(problem)
     if len(members):
         minima = search(problem, members, events.fit.coordinates)
@@ -31,7 +34,10 @@ def report(window: Window, events: Judged) -> Fixes:
             minima.best.put(
                 single, _posterior_means(window, members[single], minima.best.take(single))
             )
+        model.learn(members)
+        shifts = sampled_shifts(model, members, events.fit, rng)
         fixes = make_fixes(problem, members, minima)
+        widen(problem, fixes, shifts, rng)
     fixes.extras["confidence"] = events.confidence
     if problem.count is not None:
         return fixes.take(fixes.status != "failed")

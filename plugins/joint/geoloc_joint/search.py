@@ -5,12 +5,15 @@ import numpy as np
 from geoloc_core import Array
 from geoloc_core.numerics import Fit, Window, cost_limit, descend, evaluate, redundancy
 from geoloc_joint.assignment import Events, assign, held, misfits, reassignment_gains
+from geoloc_joint.crowding import is_hopeless
 from geoloc_joint.growth import grow, pick_compatible
 from geoloc_joint.model import Model
-from geoloc_joint.priors import Expectation, log_count_prior, log_odds_of_another
+from geoloc_joint.priors import Expectation, log_odds_of_another
 from geoloc_joint.proposals import Proposer
-from geoloc_joint.rivals import Judged, against_rivals
+from geoloc_joint.rivals import FEW, Judged, against_rivals
 
+# Log odds that an event needs, unless real ones score little: 20 to 1.
+_CAUTION = 3.0
 _ROUNDS = 60
 _ALTERNATIONS = 6
 # The search ends when an event that is still hidden would have been missed this rarely.
@@ -18,6 +21,8 @@ _OVERLOOKED = 0.002
 # The linearised score is rough, so candidates this far short of the threshold still get a fit.
 _LINEARISATION_MARGIN = 5.0
 _FIRST_CANDIDATES, _MOST_CANDIDATES = 3000, 100_000
+# Rounds in a row that may find nothing, once each takes the most candidates.
+_MOST_IDLE = 8
 _MOST_SWAPS, _PATIENCE = 5, 2
 # A change in the log posterior that is more than the fits' own tolerance.
 _NOTICEABLE = 0.5
@@ -31,13 +36,38 @@ class Search:
         self.model = Model(window, settled, echoes, expected)
         self.proposer = Proposer(window)
         self.count = window.problem.count
+        self._caution = _CAUTION
+        self._presumed = (~settled).sum() / window.channels / 2
+        """The events to reckon with, until the search has shown how many there are."""
         self._budget = max(_FIRST_CANDIDATES, 3 * len(settled))
 
     def run(self, effort: float, rng: np.random.Generator) -> Judged:
+        """Find the events that stand out, presuming many. Then believe only what was found."""
         members = np.empty((0, self.window.channels), dtype=np.int64)
         nowhere = evaluate(self.window.problem, members, np.empty((0, 3)))
         self.model.learn(members)
-        events = Events(members, nowhere, np.empty(0), self.model.clutter.log_likelihood)
+        nothing = Events(members, nowhere, np.empty(0), self.model.clutter.log_likelihood)
+        if self.count is None and is_hopeless(self.window, effort):
+            return against_rivals(self.model, self.proposer, nothing, rng)
+        events = self._search(nothing, effort, rng)
+        if self.count is None:
+            self._presumed = 0.0
+            if self._has_faint_events(events):
+                self._caution = 0.0
+                events = self._search(events, effort, rng)
+            if (events.scores < self._threshold(len(events.scores) - 1)).any():
+                events = self._settle(events.members, events.fit)
+            events = max(events, nothing, key=self._total)
+        return against_rivals(self.model, self.proposer, events, rng)
+
+    def _has_faint_events(self, events: Events) -> bool:
+        """Whether events are heard by so few sensors that real ones score little."""
+        problem = self.window.problem
+        if not len(events.members):
+            return self.window.measures.sum() <= problem.dims + sum(problem.free) + FEW + 1
+        return bool(np.median(redundancy(problem, events.members)[1]) <= FEW)
+
+    def _search(self, events: Events, effort: float, rng: np.random.Generator) -> Events:
         events = self._add_events(events, effort, rng)
         setbacks = 0
         for _ in range(_MOST_SWAPS):
@@ -53,25 +83,31 @@ class Search:
                 setbacks += _PATIENCE if change > -_NOTICEABLE else 1
                 if setbacks >= _PATIENCE:
                     break
-        return against_rivals(self.model, self.proposer, events, rng)
+        return events
 
-    def _threshold(self, others: float) -> float:
+    def _threshold(self, others: float, presume: bool = True) -> float:
         """The score that an event needs, when there are so many others."""
         # Events that are known to exist are kept at any score.
-        return -1e3 if self.count is not None else -log_odds_of_another(others, self.expected)
+        if self.count is not None:
+            return -1e3
+        cautious = self._caution - log_odds_of_another(
+            max(others, self._presumed * presume), self.expected
+        )
+        return min(cautious, -log_odds_of_another(0, self.expected))
 
     def _add_events(self, events: Events, effort: float, rng: np.random.Generator) -> Events:
         """Propose from the unexplained rows until fresh tries keep finding nothing."""
-        fruitless, sets = 0.0, 3
+        fruitless, idle, sets = 0.0, 0, 3
         for _ in range(int(_ROUNDS * max(effort, 1))):
             births, tries, exhaustive = self._births(events, sets, rng)
             trial = self._with(events, births) if len(births[0]) else events
             fruitless += tries
             if self._total(trial) > self._total(events) + _NOTICEABLE:
                 events, fruitless = trial, 0.0
-            if fruitless >= (needed := effort * self._tries_needed()):
+            idle = idle + 1 if fruitless and self._budget == _MOST_CANDIDATES else 0
+            if fruitless >= (needed := effort * self._tries_needed()) or idle > effort * _MOST_IDLE:
                 break
-            if not exhaustive and not len(births[0]):
+            if not exhaustive and fruitless:
                 self._budget = min(2 * self._budget, _MOST_CANDIDATES)
             sets = int(np.clip(4 * tries if exhaustive else tries, 2, needed - fruitless + 1))
         return events
@@ -114,9 +150,11 @@ class Search:
             )[taken]
             available[events.members[taken]] = False
         points, seeds, tries, exhaustive = self.proposer.propose(available, sets, self._budget, rng)
-        # For proposing, half of the unexplained rows are taken for those of hidden events.
-        hidden = available.sum() / 2 / window.channels
-        least = self._threshold(len(events.scores) + hidden) - _LINEARISATION_MARGIN
+        # Proposing understates the clutter, which is all the optimism that clear events need.
+        others = (
+            0 if self._caution else max(len(events.scores), available.sum() / window.channels / 2)
+        )
+        least = self._threshold(others, presume=False) - _LINEARISATION_MARGIN
         if self.count is not None and len(events.scores) >= self.count:
             least = events.scores.min() - _LINEARISATION_MARGIN
         grown = grow(model, points, seeds, self.proposer.neighbours, log_ratios, least)
@@ -140,9 +178,7 @@ class Search:
 
     def _total(self, events: Events) -> float:
         """The log posterior, with Pd and the clutter at their best for these events."""
-        if self.count is not None:
-            return events.evidence - self._threshold(0) * len(events.members)
-        return events.evidence + log_count_prior(len(events.members), self.expected)
+        return events.evidence - sum(map(self._threshold, range(len(events.members))))
 
     def _settle(self, members: Array, fit: Fit) -> Events:
         """Alternate assignment and least squares, and remove events that miss the threshold."""
