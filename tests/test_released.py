@@ -82,8 +82,12 @@ def test_flags(release):
 
 @pytest.mark.parametrize(("method", "scenario", "old"), recorded("seeded"))
 def test_seeded_fixes(method, scenario, old):
-    old = np.array(old)
-    assert np.array(surface.seeded_fixes(method, scenario)) == pytest.approx(old, rel=1e-5)
+    old, new = np.array(old), np.array(surface.seeded_fixes(method, scenario))
+    assert new[:, :3] == pytest.approx(old[:, :3], rel=1e-5)
+    if (method, scenario) == ("joint", "hernandez-2"):  # These now hold the association's doubt.
+        assert (new[:, 3] > old[:, 3] * (1 - 1e-5)).all()
+    else:
+        assert new[:, 3] == pytest.approx(old[:, 3], rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -5,14 +5,12 @@ distance. So sets of positions are drawn from the posterior, each is paired with
 way, and a fix's covariance is the second moment of what it was paired with.
 """
 
-import os
-
 import numpy as np
 
 from geoloc_core import Array, Fixes, Problem
 from geoloc_core.numerics import in_metres, kernel, subkernel
 
-_DRAWS = int(os.environ.get("DR", 480))
+_DRAWS = 256
 # Sigmas along the major axes, within which two fixes could be taken for one another.
 _REACH = 4.0
 

@@ -34,7 +34,6 @@ def report(model: Model, events: Judged, rng: np.random.Generator) -> Fixes:
             minima.best.put(
                 single, _posterior_means(window, members[single], minima.best.take(single))
             )
-        model.learn(members)
         shifts = sampled_shifts(model, members, events.fit, rng)
         fixes = make_fixes(problem, members, minima)
         widen(problem, fixes, shifts, rng)
