@@ -14,7 +14,7 @@ from geoloc_core.base.arrays import Array
 
 _HIGHEST_COHERENCE = 1 - 1e-6
 # A Hann window spreads each frequency over about this many bins.
-_HANN_BINS = 1.94
+HANN_BINS = 1.94
 # Radians. Only phases that are this well known can show a bend.
 _CLEAR_PHASE = 0.05
 
@@ -57,10 +57,10 @@ def refine(
             trials = np.arange(-4 * reach, 4 * reach + 1)
             padded = np.insert(weights * spectrum, size // 2, np.zeros(3 * size))
             delay = trials[np.argmax(np.abs(fft.ifft(padded)[trials]))] / 4
-        delay = _climb(weights * spectrum, frequencies, delay)
+        delay = climb(weights * spectrum, frequencies, delay)
         alignment = np.exp(2j * np.pi * frequencies * delay)
         series = cross @ (weights * alignment).astype(np.complex64)
-        residual = _climb(series, -times, residual)
+        residual = climb(series, -times, residual)
         turn = np.exp(-2j * np.pi * residual * times)
         spectrum = (turn.astype(np.complex64) @ cross).astype(complex) / len(cross)
 
@@ -86,7 +86,7 @@ def _frames(signal: Array, reference: Array, lags: int, lag: int) -> Spectra:
 
 def _coherence(spectra: Spectra, aligned: Array, width: int) -> Array:
     """At each frequency; zero where it is no more than chance would give."""
-    chance = 1 / (spectra.looks * max(width, _HANN_BINS))
+    chance = 1 / (spectra.looks * max(width, HANN_BINS))
     squared = np.abs(uniform_filter1d(aligned / spectra.scale, width, mode="wrap")) ** 2
     threshold = chance * np.log(100 * len(aligned) / width)
     return np.where(squared > threshold, np.minimum(squared - chance, _HIGHEST_COHERENCE), 0)
@@ -125,8 +125,8 @@ def _sigmas(
     phases = np.angle(aligned * (aligned @ weights).conj())
     own = np.abs(aligned / spectra.scale) ** 2  # Smoothing lends coherence to empty neighbours.
     clear = share * ((1 - own) < 2 * own * spectra.looks * _CLEAR_PHASE**2)
-    expected = clear @ noise / _HANN_BINS
-    margin = 5 * np.sqrt(2 * ((clear * noise) ** 2).sum() / _HANN_BINS)
+    expected = clear @ noise / HANN_BINS
+    margin = 5 * np.sqrt(2 * ((clear * noise) ** 2).sum() / HANN_BINS)
     bend = max(clear @ phases**2 - 2 * (expected + margin), 0)
     delay_variance = (share * offsets) ** 2 @ noise / bandwidth**2 + bend / bandwidth
 
@@ -141,7 +141,7 @@ def _deviations(values: Array, mass: Array) -> Array:
     return values - mass @ values / mass.sum()
 
 
-def _climb(amplitudes: Array, rates: Array, start: float) -> float:
+def climb(amplitudes: Array, rates: Array, start: float) -> float:
     """Newton's method for the nearest maximum of |Σ amplitude · exp(2πj · rate · x)|."""
     angular, x = 2 * np.pi * rates, start
     longest = 1 / np.abs(angular).max()

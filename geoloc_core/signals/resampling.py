@@ -11,10 +11,16 @@ _PHASES = 4096
 
 def resample(samples: Array, positions: Array, cutoff: float = 1.0) -> Array:
     """The signal at fractional sample `positions`, keeping `cutoff` of its band. Zero outside."""
+    taps = sinc_taps(np.arange(_PHASES + 1) / _PHASES, cutoff)
+    return _interpolate(np.asarray(samples, np.complex64), positions, taps)
+
+
+def sinc_taps(fractions: Array, cutoff: float = 1.0) -> Array:
+    """For each fraction of a sample, the weights of the samples around it."""
     half = int(np.ceil(HALF_TAPS / cutoff))
-    offsets = np.arange(1 - half, half + 1) - np.arange(_PHASES + 1)[:, None] / _PHASES
+    offsets = np.arange(1 - half, half + 1) - fractions[:, None]
     taps = cutoff * np.sinc(cutoff * offsets) * np.cos(np.pi * offsets / (2 * half)) ** 2
-    return _interpolate(np.asarray(samples, np.complex64), positions, taps.astype(np.float32))
+    return taps.astype(np.float32)
 
 
 @kernel

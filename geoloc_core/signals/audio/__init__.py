@@ -1,0 +1,1 @@
+"""From audio recordings to arrival times."""

@@ -1,0 +1,170 @@
+"""Timing songs, calls and speech: each sound is correlated, placed, aligned and checked.
+
+The sensor that has a sound loudest is its reference. Once a source is found, the cells that are in
+phase with it are taken away at every sensor, and what is left is tried again, for a second voice.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.ndimage import maximum_filter
+
+from geoloc_core.base.arrays import Array
+from geoloc_core.signals.audio.alignment import Alignment, align
+from geoloc_core.signals.audio.events import Event
+from geoloc_core.signals.audio.geometry import PATH_ERROR, Geometry
+from geoloc_core.signals.audio.pair_correlation import PairCorrelation
+from geoloc_core.signals.audio.sounds import Sound
+from geoloc_core.signals.audio.spectrogram import Spectrogram, power
+from geoloc_core.signals.audio.whitening import MEMORY, whiten
+
+MOST_SENSORS = 16
+_MOST_VOICES = 3
+# The share of a sound that a voice must have: of what is left, or beside the first voice.
+_FAIR_SHARE = 0.25
+# The typical sensor's peak must be this many times any at another delay, in energy. Where phase
+# counts, neighbouring cycles are always nearly as high, and it need only be the highest.
+_CONTRAST = {False: 2.0, True: 1.0}
+# Searching all places lifts chance above the level that holds for one sensor's own search.
+_SIGNIFICANCE = 2.5
+_WILD = 4.0
+
+
+class Calls:
+    def __init__(self, spectrogram: Spectrogram, geometry: Geometry) -> None:
+        self._spectrogram, self._geometry = spectrogram, geometry
+        # With room at both ends, so that any delay can be looked up.
+        self._room = int(1.2 * geometry.crossing / spectrogram.step) + 2 * MEMORY
+        self._free = np.zeros(np.add(spectrogram.spectra.shape, (0, 2 * self._room, 0)), bool)
+        self._free[:, self._room : -self._room] = spectrogram.live[..., None]
+
+    def voices(self, sound: Sound) -> list[Event]:
+        """The sources that can be told apart in a sound, the clearest first."""
+        return [event for event, _ in self._search(sound)]
+
+    def main_voice(self, sound: Sound) -> Event | None:
+        """The source of the sound itself, and not of a clearer one in its background."""
+        return next((e for e, found in self._search(sound) if found.share > _FAIR_SHARE), None)
+
+    def _search(self, sound: Sound) -> Iterator[tuple[Event, Alignment]]:
+        sensors = self._neighbours(sound)
+        if len(sensors) <= self._geometry.dims or sensors[0] != sound.sensor:
+            return
+        geometry = self._geometry.take(sensors)
+        frames, cells = self._whitened(sound, sensors, geometry.spacing[0])
+        known: list[Event] = []
+        whole, least = power(cells[0]).sum(), _SIGNIFICANCE
+        for _ in range(_MOST_VOICES):
+            cells *= self._free[sensors, frames, sound.bins]
+            if power(cells[0]).sum() <= _FAIR_SHARE * whole:
+                return
+            correlation = PairCorrelation.of(cells, sound.bins.start, self._spectrogram, geometry)
+            for event in known:
+                correlation.mute(event.arrivals(self._geometry)[sensors])
+            # Pairs without the reference may be loudest with another sound altogether.
+            tries = (
+                self._check(sound, sensors, correlation, only, least) for only in (False, True)
+            )
+            if (result := next(filter(None, tries), None)) is None:
+                return
+            event, found = result
+            taken = maximum_filter(found.explained, 3)
+            self._free[sensors[:, None], self._rows(sound, found.delays), sound.bins] &= ~taken
+            known.append(event)
+            if correlation.coherent:  # A room's reflections are coherent too, but weak.
+                least = max(least, _FAIR_SHARE * float(np.median(found.significance)))
+            yield result
+
+    def _neighbours(self, sound: Sound) -> Array:
+        """The nearest that listened, the reference first; in a small array, some from all over."""
+        spacing = self._geometry.spacing[sound.sensor]
+        order = np.argsort(spacing - (np.arange(len(spacing)) == sound.sensor), kind="stable")
+        order = order[self._spectrogram.live[order, sound.frames].any(axis=1)]
+        if len(order) > MOST_SENSORS and self._geometry.crossing < 2 * self._spectrogram.step:
+            return order[np.linspace(0, len(order) - 1, MOST_SENSORS).astype(int)]
+        return order[:MOST_SENSORS]
+
+    def _whitened(self, sound: Sound, sensors: Array, spacing: Array) -> tuple[slice, Array]:
+        """The frames in which any sensor can have the sound, and their cells where each can."""
+        spectra, (start, stop) = self._spectrogram.spectra, (sound.frames.start, sound.frames.stop)
+        reach = np.ceil(spacing / self._spectrogram.step).astype(int)[:, None]
+        first, last = max(start - reach.max(), 0), min(stop + reach.max(), spectra.shape[1])
+        lead, at = min(MEMORY, first), np.arange(first, last)
+        cells = whiten(np.ascontiguousarray(spectra[sensors, first - lead : last, sound.bins]))
+        cells = cells[:, lead:] * ((at >= start - reach) & (at < stop + reach))[..., None]
+        cells[0, start - first : stop - first] *= sound.mask
+        return slice(first + self._room, last + self._room), cells
+
+    def _check(
+        self,
+        sound: Sound,
+        sensors: Array,
+        correlation: PairCorrelation,
+        first_only: bool,
+        least: float,
+    ) -> tuple[Event, Alignment] | None:
+        geometry, coherent = correlation.geometry, correlation.coherent
+        place = correlation.place(first_only)
+        peaks = correlation.peaks(place)
+        if np.count_nonzero(peaks.contrast > _CONTRAST[coherent]) < geometry.dims:
+            return None
+        allowed = self._free[sensors[:, None], self._rows(sound, peaks.delays), sound.bins]
+        allowed &= sound.mask
+        found = align(
+            self._spectrogram, sensors, sound.frames, sound.bins, peaks, allowed, coherent
+        )
+        heard, place = _consistent(found, place, geometry)
+        if not (
+            _confirmed(heard, allowed.any(axis=(1, 2)), place, geometry)
+            and np.median(peaks.contrast[heard]) > _CONTRAST[coherent]
+            and np.median(found.significance[heard]) > least
+        ):
+            return None
+        return self._event(sound, sensors, found._replace(heard=heard), place), found
+
+    def _event(self, sound: Sound, sensors: Array, found: Alignment, place: Array) -> Event:
+        step, resolution = self._spectrogram.step, self._spectrogram.resolution
+        # The sound runs from where 2% of it has passed to where 2% is left.
+        passed = np.cumsum(found.course)
+        first, last = np.searchsorted(passed, passed[-1] * np.array([0.02, 0.98]))
+        toa, sigma, strength = columns = np.full((3, len(self._geometry.points)), np.nan)
+        begin = (sound.frames.start + first + 1) * step
+        measured = np.array([begin + found.delays, found.sigmas, found.strengths])
+        columns[:, sensors[found.heard]] = measured[:, found.heard]
+        return Event(
+            toa=toa,
+            sigma=sigma,
+            strength=strength,
+            place=place,
+            timing="correlation",
+            duration=(last + 1 - first) * step,
+            band=(sound.bins.start * resolution, sound.bins.stop * resolution),
+        )
+
+    def _rows(self, sound: Sound, delays: Array) -> Array:
+        """Each sensor's frames of a sound, as `_free` numbers them."""
+        shifts = np.rint(delays / self._spectrogram.step).astype(int)
+        rows = np.arange(sound.frames.start, sound.frames.stop) + shifts[:, None] + self._room
+        return np.clip(rows, 0, self._free.shape[1] - 1)
+
+
+def _consistent(found: Alignment, place: Array, geometry: Geometry) -> tuple[Array, Array]:
+    """The sensors that heard, less any whose delay the others' place rules out; and that place."""
+    heard = found.heard.copy()
+    while heard.sum() > geometry.dims:
+        sigmas = np.hypot(found.sigmas, PATH_ERROR * geometry.paths(place))[None]
+        fit = geometry.fit(place[None], np.where(heard, found.delays, np.nan)[None], sigmas, 2)
+        misfit = np.abs(fit.residuals / sigmas)[0]
+        if misfit.max() < _WILD:
+            return heard, fit.place[0]
+        heard[misfit.argmax()] = False
+    return heard, place
+
+
+def _confirmed(heard: Array, listening: Array, place: Array, geometry: Geometry) -> bool:
+    """The reference; a sensor to spare, or all that listened; and most of those as near."""
+    needed = max(min(geometry.dims + 2, listening.sum()), geometry.dims + 1)
+    if not heard[0] or heard.sum() < needed:
+        return False
+    travel = geometry.travel(place)
+    return bool(heard[listening & (travel <= travel[heard].max())].mean() > 0.5)

@@ -1,0 +1,47 @@
+"""Choosing explanations that share no onset and have the highest total score."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, milp
+
+from geoloc_core.base.arrays import Array
+
+_MOST_NODES = 200
+
+
+class Packing:
+    def __init__(self, onsets: Sequence[Array], scores: Array) -> None:
+        """`onsets` are those that each explanation uses."""
+        owner = np.repeat(np.arange(len(onsets)), [len(own) for own in onsets])
+        self._uses = sparse.csr_matrix((np.ones(len(owner)), (owner, np.concatenate(onsets))))
+        self._scores = scores
+        self.chosen = self._solve(np.arange(len(scores)))
+
+    def overlapping(self, some: Array) -> Array:
+        """Whether each explanation shares an onset with any of `some`."""
+        return self._uses @ np.asarray(self._uses[some].sum(axis=0)).ravel() > 0
+
+    def margin(self, chosen: int, alike: Array) -> float:
+        """How much the total falls if a chosen explanation, and all `alike`, are ruled out."""
+        rivals = self.overlapping(np.array([chosen])) & ~alike
+        displaced = self.overlapping(np.flatnonzero(rivals))
+        displaced[chosen] = True
+        stay, freed = self.chosen[~displaced[self.chosen]], self.chosen[displaced[self.chosen]]
+        allowed = self.overlapping(freed) & ~self.overlapping(stay) & ~alike
+        instead = self._solve(np.flatnonzero(allowed))
+        return float(self._scores[freed].sum() - self._scores[instead].sum())
+
+    def _solve(self, allowed: Array) -> Array:
+        uses = self._uses[allowed]
+        if not len(allowed) or uses.sum(axis=0).max() <= 1:
+            return allowed
+        best = milp(
+            -self._scores[allowed],
+            integrality=np.ones(len(allowed)),
+            bounds=Bounds(0, 1),
+            constraints=LinearConstraint(uses.T, ub=1),
+            options={"node_limit": _MOST_NODES},
+        )
+        return allowed[:0] if best.x is None else allowed[best.x > 0.5]

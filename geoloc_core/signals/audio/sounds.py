@@ -1,0 +1,162 @@
+"""Finding sounds: patches of a sensor's spectrogram that stand over the background."""
+
+import heapq
+from collections.abc import Iterator
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from geoloc_core.base.arrays import Array
+from geoloc_core.numerics.jit import kernel
+from geoloc_core.signals.audio.spectrogram import Spectrogram
+from geoloc_core.signals.audio.whitening import MEMORY, REVERBERANT
+
+# A tile is this many frames and bins. The mean power of noise in one passes the threshold about
+# once in a thousand times, and a sound needs several, or one that is far over it.
+_FRAMES, _BINS = 2, 4
+_THRESHOLD = 4.0
+_LEAST_DECIBELS = 24.0
+# Tiles. Syllables and harmonics that are no further apart than this are one sound.
+_JOINED = 5
+# A sound ends where it has fallen this far under its peak.
+_RANGE_DB = 20.0
+LONGEST = 192
+"""Frames: about a second and a half. A longer sound is cut up, since its source may move."""
+
+_Box = tuple[slice, slice]
+
+
+class Sound(NamedTuple):
+    sensor: int
+    frames: slice
+    bins: slice
+    mask: Array
+    """Which cells (frames, bins) of that box it fills."""
+
+
+class Sounds:
+    """The sounds of all sensors, loudest first. What is struck out meanwhile does not come up."""
+
+    def __init__(self, spectrogram: Spectrogram) -> None:
+        self._decibels = _fresh_tiles(spectrogram.spectra)
+        self._step, self._resolution = spectrogram.step, spectrogram.resolution
+        self._bins = spectrogram.bins
+        self._unclaimed = self._decibels.copy()
+        self._queue: list[tuple[float, int, int, _Box, Array]] = []
+        self._order = count()
+
+    def __iter__(self) -> Iterator[Sound]:
+        for sensor, tiles in enumerate(self._unclaimed):
+            self._enqueue(sensor, (slice(0, len(tiles)), slice(0, tiles.shape[1])), tiles)
+        while self._queue:
+            _, _, sensor, box, queued = heapq.heappop(self._queue)
+            tiles = np.minimum(self._unclaimed[sensor][box], queued)
+            if np.array_equal(tiles, queued):
+                rows = _around_peak(tiles)
+                yield _sound(sensor, box, tiles, rows)
+                tiles[rows] = 0
+            self._enqueue(sensor, box, tiles)
+
+    def in_box(
+        self, sensors: Array, seconds: tuple[float, float], hertz: tuple[float, float]
+    ) -> Sound | None:
+        """The loudest stretch of a user's box, at whichever of `sensors` has it loudest."""
+        first, last = (int(max(edge, 0) / self._step) for edge in seconds)
+        low, high = np.clip(np.divide(hertz, self._resolution), self._bins.start, self._bins.stop)
+        box = _tiles(slice(max(first - 1, 0), last + 2), slice(round(low), round(high)))
+        inside = self._decibels[sensors, box[0], box[1]]
+        if not inside.size or low == high:
+            return None
+        loudest = int(np.argmax((inside**2).sum(axis=(1, 2))))
+        # A sound that is too faint or too steady to stand out may still correlate.
+        tiles = inside[loudest] if inside.sum() > _LEAST_DECIBELS else np.ones_like(inside[0])
+        return _sound(int(sensors[loudest]), box, tiles + 1e-3, _around_peak(tiles))
+
+    def witnesses(self, sound: Sound, reach: Array) -> int:
+        """How many sensors have anything in a sound's band, each within its `reach` of frames."""
+        rows, columns = _tiles(sound.frames, sound.bins)
+        return sum(
+            tiles[max(rows.start - more, 0) : rows.stop + more, columns].any()
+            for tiles, more in zip(self._decibels, (reach / _FRAMES).astype(int), strict=True)
+        )
+
+    def strike_out_impulse(self, arrivals: Array) -> None:
+        """Everything from each sensor's arrival, in frames, to the end of its reverberation."""
+        for tiles, row in zip(self._unclaimed, (arrivals / _FRAMES).astype(int), strict=True):
+            tiles[max(row - 1, 0) : max(row + MEMORY, 0)] = 0
+
+    def strike_out(self, sound: Sound, shifts: Array) -> None:
+        """At each sensor, `shifts` frames later, together with its reverberation."""
+        rows, columns = _tiles(sound.frames, sound.bins)
+        patch = np.pad(sound.mask[::_FRAMES, ::_BINS], ((0, MEMORY), (0, 0)))
+        patch = ndimage.maximum_filter1d(patch, MEMORY, axis=0, origin=(MEMORY - 1) // 2)
+        for tiles, shift in zip(self._unclaimed, np.rint(shifts / _FRAMES), strict=True):
+            at = np.arange(len(patch)) + rows.start + int(shift)
+            inside = (at >= 0) & (at < len(tiles))
+            tiles[at[inside], columns] *= ~patch[inside]
+
+    def _enqueue(self, sensor: int, box: _Box, tiles: Array) -> None:
+        if tiles.sum() < _LEAST_DECIBELS:
+            return
+        labels, patches = ndimage.label(ndimage.maximum_filter(tiles > 0, _JOINED))
+        weights = np.bincount(labels.ravel(), tiles.ravel(), patches + 1)
+        extents = ndimage.find_objects(labels)
+        for label in np.flatnonzero(weights >= _LEAST_DECIBELS):
+            extent = extents[label - 1]
+            own = tiles[extent] * (labels[extent] == label)
+            where = (_within(box[0], extent[0]), _within(box[1], extent[1]))
+            heapq.heappush(self._queue, (-own.max(), next(self._order), sensor, where, own))
+
+
+def _within(outer: slice, inner: slice, scale: int = 1) -> slice:
+    return slice((outer.start + inner.start) * scale, (outer.start + inner.stop) * scale)
+
+
+def _tiles(frames: slice, bins: slice) -> _Box:
+    return (
+        slice(frames.start // _FRAMES, -(-frames.stop // _FRAMES)),
+        slice(bins.start // _BINS, -(-bins.stop // _BINS)),
+    )
+
+
+def _around_peak(tiles: Array) -> slice:
+    """The rows of the loudest stretch."""
+    level = tiles.max(axis=1)
+    peak = int(level.argmax())
+    runs = ndimage.label(ndimage.maximum_filter1d(level > level[peak] - _RANGE_DB, _JOINED))[0]
+    own, longest = np.flatnonzero(runs == runs[peak]), LONGEST // _FRAMES
+    first = max(min(peak - longest // 2, own[-1] + 1 - longest), own[0])
+    return slice(int(first), int(min(first + longest, own[-1] + 1)))
+
+
+def _sound(sensor: int, box: _Box, tiles: Array, rows: slice) -> Sound:
+    patch = ndimage.maximum_filter(tiles[rows] > 0, _JOINED)
+    # Stray tiles at the band's edges would cost much time, and add nothing.
+    share = np.cumsum((tiles[rows] ** 2).sum(axis=0))
+    low, high = np.searchsorted(share, share[-1] * np.array([0.005, 0.995]))
+    columns = slice(max(int(low) - 1, 0), min(int(high) + 2, len(share)))
+    mask = patch[:, columns].repeat(_FRAMES, axis=0).repeat(_BINS, axis=1)
+    return Sound(sensor, _within(box[0], rows, _FRAMES), _within(box[1], columns, _BINS), mask)
+
+
+@kernel
+def _fresh_tiles(spectra: Array) -> Array:
+    """Each tile's decibels over the background, if it passes and is no mere reverberation."""
+    sensors, rows, columns = len(spectra), spectra.shape[1] // _FRAMES, spectra.shape[2] // _BINS
+    decibels = np.zeros((sensors, rows, columns), np.float32)
+    for sensor in range(sensors):
+        recent = np.zeros(columns)
+        for row in range(rows):
+            for column in range(columns):
+                total = 0.0
+                for frame in range(_FRAMES):
+                    for at in range(_BINS):
+                        value = spectra[sensor, row * _FRAMES + frame, column * _BINS + at]
+                        total += value.real * value.real + value.imag * value.imag
+                mean = total / (_FRAMES * _BINS)
+                if mean > _THRESHOLD + REVERBERANT * recent[column]:
+                    decibels[sensor, row, column] = 10 * np.log10(mean)
+                recent[column] += (mean - recent[column]) * _FRAMES / MEMORY
+    return decibels
