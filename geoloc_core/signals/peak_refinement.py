@@ -141,11 +141,11 @@ def _deviations(values: Array, mass: Array) -> Array:
     return values - mass @ values / mass.sum()
 
 
-def climb(amplitudes: Array, rates: Array, start: float) -> float:
+def climb(amplitudes: Array, rates: Array, start: float, steps: int = 8) -> float:
     """Newton's method for the nearest maximum of |Σ amplitude · exp(2πj · rate · x)|."""
     angular, x = 2 * np.pi * rates, start
     longest = 1 / np.abs(angular).max()
-    for _ in range(8):
+    for _ in range(steps):
         terms = amplitudes * np.exp(1j * angular * x)
         value, slope, bend = terms.sum(), 1j * terms @ angular, -terms @ angular**2
         rise, curve = (value.conj() * slope).real, abs(slope) ** 2 + (value.conj() * bend).real

@@ -16,16 +16,17 @@ with ω counted from the band's middle, unless the carrier's phase is used as we
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import maximum_filter, uniform_filter
 
 from geoloc_core.base.arrays import Array
 from geoloc_core.signals.audio.pair_correlation import Peaks
-from geoloc_core.signals.audio.spectrogram import Spectrogram, power, transform
+from geoloc_core.signals.audio.spectrogram import Spectrogram, power
 from geoloc_core.signals.audio.whitening import MEMORY, whiten
 from geoloc_core.signals.peak_refinement import HANN_BINS, climb
 
 _FALSE_ALARM = 0.01
+# Of Newton's method, in each of the two rounds over the sensors.
+_STEPS = 2
 # The share of a neighbourhood of cells that must be in phase for it to be this sound's.
 _IN_PHASE = 0.5
 
@@ -35,6 +36,7 @@ class Alignment(NamedTuple):
     """Seconds after the reference's arrival."""
 
     sigmas: Array
+    listening: Array
     heard: Array
     strengths: Array
     significance: Array
@@ -62,8 +64,8 @@ def align(
     """`frames` are the first sensor's. `allowed` (sensors, frames, bins) marks the cells to use."""
     delays, _, searched = peaks
     shifts = np.rint(delays * spectrogram.rate).astype(int)
-    spectra = _shifted_spectra(spectrogram, sensors, frames, bins, shifts)
-    cells = whiten(spectra)[:, MEMORY:] * allowed
+    spectra = spectrogram.cells(sensors, slice(frames.start - MEMORY, frames.stop), bins, shifts)
+    cells = whiten(spectra, allowed)
     cycles = np.arange(bins.start, bins.stop) / spectrogram.size
     weights = power(cells)
     # cross[i, j, f] = Σ_frames Y_i Y_j*, and likewise for its variance by chance.
@@ -83,23 +85,24 @@ def align(
     heard = np.ones(len(sensors), bool)
     for _ in range(2):
         for sensor in range(len(sensors)):
-            against = (cross[sensor, heard] * turns[heard].conj()).sum(axis=0)
+            against = np.einsum("jf,jf->f", cross[sensor], (turns * heard[:, None]).conj())
             fine[sensor], turns[sensor] = _peak(against, cycles, fine[sensor], coherent)
         against = np.einsum("ijf,jf->if", cross, turns.conj() * heard[:, None]) * turns
         significance = np.maximum(against.real.sum(axis=1), 0) ** 2 / (chance @ heard + 1e-30)
         significance /= np.log(trials / _FALSE_ALARM)
         heard = significance > 1
 
-    turned = cells * (turns * heard[:, None]).astype(np.complex64)[:, None]
-    total = (weights * heard[:, None, None]).sum(axis=0)
-    agreed = power(turned.sum(axis=0)) - total
-    possible = np.abs(turned).sum(axis=0) ** 2 - total
+    beam = (turns.T * heard).astype(np.complex64)[:, None] @ by_bin
+    total = weights[heard].sum(axis=0)
+    agreed = power(beam[:, 0].T) - total
+    possible = np.sqrt(weights[heard]).sum(axis=0) ** 2 - total
     explained = uniform_filter(agreed - _IN_PHASE * possible, 3) > 1e-3
     powers = power(spectra[:, MEMORY:]) * allowed
     level = (powers * explained).sum(axis=(1, 2)) / max(explained.sum(), 1)
     return Alignment(
         (shifts + fine - fine[0]) / spectrogram.rate,
         _sigmas(against, cycles, coherent) / spectrogram.rate,
+        powers.any(axis=(1, 2)),
         heard,
         10 * np.log10(np.maximum(level, 1)),
         significance,
@@ -109,25 +112,14 @@ def align(
     )
 
 
-def _shifted_spectra(
-    spectrogram: Spectrogram, sensors: Array, frames: slice, bins: slice, shifts: Array
-) -> Array:
-    """With the frames before, which whitening needs."""
-    starts = np.arange(frames.start - MEMORY, frames.stop) * spectrogram.hop + shifts[:, None]
-    windows = sliding_window_view(spectrogram.samples, spectrogram.size, axis=1)
-    inside = np.clip(starts, 0, windows.shape[1] - 1)
-    spectra = transform(windows[sensors[:, None], inside])[..., bins]
-    return spectra * spectrogram.gain[sensors, None, bins] * (inside == starts)[..., None]
-
-
 def _peak(spectrum: Array, cycles: Array, start: float, coherent: bool) -> tuple[float, Array]:
     """The nearest peak's delay in samples, and the turn of each bin that undoes it."""
     if coherent:
         # With its mirror image a spectrum is a real signal's, and a constant keeps troughs out.
         both = np.concatenate([spectrum, spectrum.conj(), [2 * np.abs(spectrum).sum()]])
-        delay = climb(both, np.concatenate([cycles, -cycles, [0]]), start)
+        delay = climb(both, np.concatenate([cycles, -cycles, [0]]), start, _STEPS)
         return delay, np.exp(2j * np.pi * cycles * delay)
-    delay = climb(spectrum, cycles - cycles.mean(), start)
+    delay = climb(spectrum, cycles - cycles.mean(), start, _STEPS)
     turn = np.exp(2j * np.pi * cycles * delay)
     return delay, turn * np.exp(-1j * np.angle(spectrum @ turn))
 

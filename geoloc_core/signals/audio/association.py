@@ -36,7 +36,7 @@ _RISE_RANGE = 40.0
 _LOCAL = 0.1
 _PD = 0.9
 # An event must be this many times likelier than clutter, and than any rival for its onsets.
-_ODDS = 5.0
+_ODDS = 10.0
 # The share of the paths' error that changes between impulses from one place, seconds apart.
 _REPEATABLE = 0.2
 _MOST_FOR_AN_ONSET = 12
@@ -102,7 +102,9 @@ def _scored(
     score += _level_evidence(members, listening, fit.place, onsets, geometry)
     score += np.log(np.where(present, rate[members], np.inf).min(axis=1))
     # Without a spare onset nothing checks a proposal, so it must have all who listened.
-    checked = (present.sum(axis=1) > geometry.dims + 1) | (present == listening).all(axis=1)
+    checked = (present.sum(axis=1) > geometry.dims + 1) | (
+        present == spectrogram.live.any(axis=1)
+    ).all(axis=1)
     uses, kept = np.zeros(len(onsets.time), int), []
     for at in np.argsort(-score, kind="stable")[: np.count_nonzero(score > 0)]:
         own = members[at, present[at]]

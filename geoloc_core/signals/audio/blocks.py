@@ -11,10 +11,10 @@ from geoloc_core.base.arrays import Array
 from geoloc_core.signals.audio.clips import Clip
 from geoloc_core.signals.resampling import HALF_TAPS, resample, sinc_taps
 
-# Of all sensors together. Working on a block takes about 30 bytes for each.
-_MOST_SAMPLES = 12_000_000
+# Of all sensors together. Working on a block takes about 10 bytes for each.
+_MOST_SAMPLES = 24_000_000
 # Seconds. The background is taken as steady for this long.
-_LONGEST_BLOCK = 40.0
+_LONGEST_BLOCK = 60.0
 # Samples. A clip that is this near the grid is copied as it is.
 _ON_GRID = 0.005
 

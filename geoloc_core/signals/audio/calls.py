@@ -35,8 +35,8 @@ class Calls:
         self._spectrogram, self._geometry = spectrogram, geometry
         # With room at both ends, so that any delay can be looked up.
         self._room = int(1.2 * geometry.crossing / spectrogram.step) + 2 * MEMORY
-        self._free = np.zeros(np.add(spectrogram.spectra.shape, (0, 2 * self._room, 0)), bool)
-        self._free[:, self._room : -self._room] = spectrogram.live[..., None]
+        shape = (len(geometry.points), spectrogram.live.shape[1] + 2 * self._room, spectrogram.hop)
+        self._taken = np.zeros(shape, bool)
 
     def voices(self, sound: Sound) -> list[Event]:
         """The sources that can be told apart in a sound, the clearest first."""
@@ -51,13 +51,17 @@ class Calls:
         if len(sensors) <= self._geometry.dims or sensors[0] != sound.sensor:
             return
         geometry = self._geometry.take(sensors)
-        frames, cells = self._whitened(sound, sensors, geometry.spacing[0])
+        frames, possible = self._reach(sound, geometry.spacing[0])
+        lead = slice(frames.start - MEMORY, frames.stop)
+        spectra = self._spectrogram.cells(sensors, lead, sound.bins)
+        rows = slice(frames.start + self._room, frames.stop + self._room)
         known: list[Event] = []
-        whole, least = power(cells[0]).sum(), _SIGNIFICANCE
+        whole, least = power(whiten(spectra[:1], possible[:1])).sum(), _SIGNIFICANCE
         for _ in range(_MOST_VOICES):
-            cells *= self._free[sensors, frames, sound.bins]
-            if power(cells[0]).sum() <= _FAIR_SHARE * whole:
+            allowed = possible & ~self._taken[sensors, rows, sound.bins]
+            if power(whiten(spectra[:1], allowed[:1])).sum() <= _FAIR_SHARE * whole:
                 return
+            cells = whiten(spectra, allowed)
             correlation = PairCorrelation.of(cells, sound.bins.start, self._spectrogram, geometry)
             for event in known:
                 correlation.mute(event.arrivals(self._geometry)[sensors])
@@ -69,7 +73,7 @@ class Calls:
                 return
             event, found = result
             taken = maximum_filter(found.explained, 3)
-            self._free[sensors[:, None], self._rows(sound, found.delays), sound.bins] &= ~taken
+            self._taken[sensors[:, None], self._rows(sound, found.delays), sound.bins] |= taken
             known.append(event)
             if correlation.coherent:  # A room's reflections are coherent too, but weak.
                 least = max(least, _FAIR_SHARE * float(np.median(found.significance)))
@@ -84,16 +88,14 @@ class Calls:
             return order[np.linspace(0, len(order) - 1, MOST_SENSORS).astype(int)]
         return order[:MOST_SENSORS]
 
-    def _whitened(self, sound: Sound, sensors: Array, spacing: Array) -> tuple[slice, Array]:
-        """The frames in which any sensor can have the sound, and their cells where each can."""
-        spectra, (start, stop) = self._spectrogram.spectra, (sound.frames.start, sound.frames.stop)
-        reach = np.ceil(spacing / self._spectrogram.step).astype(int)[:, None]
-        first, last = max(start - reach.max(), 0), min(stop + reach.max(), spectra.shape[1])
-        lead, at = min(MEMORY, first), np.arange(first, last)
-        cells = whiten(np.ascontiguousarray(spectra[sensors, first - lead : last, sound.bins]))
-        cells = cells[:, lead:] * ((at >= start - reach) & (at < stop + reach))[..., None]
-        cells[0, start - first : stop - first] *= sound.mask
-        return slice(first + self._room, last + self._room), cells
+    def _reach(self, sound: Sound, spacing: Array) -> tuple[slice, Array]:
+        """The frames in which any sensor can have the sound, and the cells in which each can."""
+        start, stop = sound.frames.start, sound.frames.stop
+        reach = np.ceil(spacing / self._spectrogram.step).astype(int)[:, None, None]
+        at = np.arange(start - reach.max(), stop + reach.max())[:, None]
+        possible = ((at >= start - reach) & (at < stop + reach)).repeat(sound.mask.shape[1], axis=2)
+        possible[0, reach.max() :][: stop - start] = sound.mask
+        return slice(at[0, 0], at[-1, 0] + 1), possible
 
     def _check(
         self,
@@ -108,14 +110,14 @@ class Calls:
         peaks = correlation.peaks(place)
         if np.count_nonzero(peaks.contrast > _CONTRAST[coherent]) < geometry.dims:
             return None
-        allowed = self._free[sensors[:, None], self._rows(sound, peaks.delays), sound.bins]
+        allowed = ~self._taken[sensors[:, None], self._rows(sound, peaks.delays), sound.bins]
         allowed &= sound.mask
         found = align(
             self._spectrogram, sensors, sound.frames, sound.bins, peaks, allowed, coherent
         )
         heard, place = _consistent(found, place, geometry)
         if not (
-            _confirmed(heard, allowed.any(axis=(1, 2)), place, geometry)
+            _confirmed(heard, found.listening, place, geometry)
             and np.median(peaks.contrast[heard]) > _CONTRAST[coherent]
             and np.median(found.significance[heard]) > least
         ):
@@ -142,10 +144,10 @@ class Calls:
         )
 
     def _rows(self, sound: Sound, delays: Array) -> Array:
-        """Each sensor's frames of a sound, as `_free` numbers them."""
+        """Each sensor's frames of a sound, as `_taken` numbers them."""
         shifts = np.rint(delays / self._spectrogram.step).astype(int)
         rows = np.arange(sound.frames.start, sound.frames.stop) + shifts[:, None] + self._room
-        return np.clip(rows, 0, self._free.shape[1] - 1)
+        return np.clip(rows, 0, self._taken.shape[1] - 1)
 
 
 def _consistent(found: Alignment, place: Array, geometry: Geometry) -> tuple[Array, Array]:

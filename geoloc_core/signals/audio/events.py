@@ -1,13 +1,15 @@
 """An event: one sound, and its arrival at each sensor that heard it."""
 
+from functools import cached_property
+
 import numpy as np
 from attrs import frozen
 
 from geoloc_core.base.arrays import Array
-from geoloc_core.signals.audio.geometry import PATH_ERROR, Geometry
+from geoloc_core.signals.audio.geometry import PATH_ERROR, Fit, Geometry
 
 
-@frozen(eq=False, kw_only=True)
+@frozen(eq=False, kw_only=True, slots=False)
 class Event:
     """The arrays have an entry for each of a block's sensors, NaN where it did not hear."""
 
@@ -28,18 +30,23 @@ class Event:
     label: str = ""
     """Those of the box that it was found in."""
 
-    @property
+    @cached_property
     def heard(self) -> Array:
         return ~np.isnan(self.toa)
 
-    @property
+    @cached_property
     def first(self) -> float:
         return float(np.nanmin(self.toa))
 
     def arrivals(self, geometry: Geometry) -> Array:
         """When its place has it reach every sensor."""
         travel = geometry.travel(self.place)
-        return travel + np.nanmedian(self.toa - travel)
+        return travel + np.median((self.toa - travel)[self.heard])
+
+    def fit(self, geometry: Geometry) -> Fit:
+        """Its least-squares fit, as the only hypothesis."""
+        sigmas = np.hypot(np.nan_to_num(self.sigma), PATH_ERROR * geometry.paths(self.place))
+        return geometry.fit(self.place[None], self.toa[None], sigmas[None], 2)
 
 
 def same_place(geometry: Geometry, one: Array, other: Array) -> Array:

@@ -16,16 +16,15 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
-from scipy.signal import oaconvolve
 
 from geoloc_core.base.arrays import Array
-from geoloc_core.signals.audio.spectrogram import Spectrogram, power
+from geoloc_core.signals.audio.spectrogram import TILE, Spectrogram, convolve, power
 
 # Envelope bins, each a sixteenth of a frame: about 1 ms.
 _BINS_IN_A_FRAME, _AFTER, _BEFORE, _PEAK = 16, 6, 40, 20
 LEAST_RISE_DB = 6.0
-# An impulse is loudest at its start, stands well out, and is about an octave wide or more.
-_IMPULSE_RISE_DB, _IMPULSE_GROWTH_DB, _IMPULSE_WIDTH = 12.0, 3.0, 0.6
+# An impulse stands well out, is about an octave wide or more, and fades from its start.
+_IMPULSE_RISE_DB, _IMPULSE_WIDTH = 12.0, 0.6
 
 
 class Onsets(NamedTuple):
@@ -62,7 +61,7 @@ def _at_sensor(spectrogram: Spectrogram, sensor: int) -> Onsets:
         return Onsets(np.empty(0, int), *np.empty((4, 0)), np.empty(0, bool))
     taps, independent = _eckart_filter(spectrogram, sensor)
     usable = np.repeat(live, _BINS_IN_A_FRAME // 2)
-    samples = oaconvolve(spectrogram.samples[sensor], taps)[: len(usable) * width]
+    samples = convolve(spectrogram.samples[sensor], taps)[: len(usable) * width]
     envelope = np.einsum("ij,ij->i", *[samples.reshape(-1, width)] * 2).astype(float)
     after = uniform_filter1d(envelope, _AFTER, origin=-(_AFTER // 2))
     floor = max(np.quantile(after[usable], 0.25), 1e-12 * after.max(), 1e-300)
@@ -75,17 +74,18 @@ def _at_sensor(spectrogram: Spectrogram, sensor: int) -> Onsets:
     at = np.flatnonzero(
         usable & (jump > 10 ** (LEAST_RISE_DB / 10)) & (jump == maximum_filter1d(jump, 2 * _PEAK))
     )
-    peak, later = (
-        maximum_filter1d(after, span, origin=-(span // 2))[at] for span in (_PEAK, 4 * _PEAK)
-    )
+    ahead = after[np.minimum(at[:, None] + np.arange(4 * _PEAK), len(after) - 1)]
+    peak, later = ahead[:, :_PEAK].max(axis=1), ahead.max(axis=1)
     first = (at - 3 * _AFTER) * width
     split, spread = _split(sliding_window_view(samples, 4 * _AFTER * width)[first], independent)
     onset = first + np.rint(split).astype(int)
     heads = sliding_window_view(samples, _AFTER * width)[onset]
     rise = 10 * np.log10(peak / before[at])
-    impulsive = (rise > _IMPULSE_RISE_DB) & (10 * np.log10(later / after[at]) < _IMPULSE_GROWTH_DB)
-    impulsive &= _relative_width(heads, spectrogram) > _IMPULSE_WIDTH
-    return Onsets(
+    tail = ahead[:, 2 * _PEAK :].mean(axis=1)
+    spread_out = _relative_width(heads, spectrogram)
+    impulsive = (rise > _IMPULSE_RISE_DB) & (spread_out > _IMPULSE_WIDTH)
+    impulsive &= (later < 2 * after[at]) & (tail < peak / 2)
+    onsets = Onsets(
         np.full(len(at), sensor),
         (first + split) / spectrogram.rate,
         np.hypot(spread, 0.5 / independent) / spectrogram.rate,
@@ -93,12 +93,14 @@ def _at_sensor(spectrogram: Spectrogram, sensor: int) -> Onsets:
         rise,
         impulsive,
     )
+    return onsets.take(spread_out > _IMPULSE_WIDTH / 2)  # The rest begin tones.
 
 
 def _eckart_filter(spectrogram: Spectrogram, sensor: int) -> tuple[Array, float]:
     """Its taps, and the share of the filtered samples that are independent."""
-    spectra, gain = spectrogram.spectra[sensor], spectrogram.gain[sensor].astype(float)
-    mean = power(spectra).sum(axis=0, dtype=float) / spectrogram.live[sensor].sum()
+    gain = spectrogram.gain[sensor].astype(float)
+    mean = spectrogram.tiles[sensor].mean(axis=0, dtype=float) / spectrogram.live[sensor].mean()
+    mean = np.append(mean.repeat(TILE[1]), 0)
     # The small constant keeps frequencies that only a rare sound uses.
     excess = uniform_filter1d(np.maximum(mean - 1, 0), 5) + 0.05
     passed = excess / (1 + excess) * (gain > 0)
@@ -132,4 +134,4 @@ def _relative_width(heads: Array, spectrogram: Spectrogram) -> Array:
     cumulative = np.cumsum(spectra, axis=1) / spectra.sum(axis=1, keepdims=True)
     low, high = ((cumulative < share).sum(axis=1) for share in (0.1, 0.9))
     band = (spectrogram.bins.stop - spectrogram.bins.start) * count / spectrogram.size
-    return (high - low) / np.clip((high + low) / 2, 1, band)
+    return (high + 0.5 - low) / np.clip((high + low) / 2, 1, band)

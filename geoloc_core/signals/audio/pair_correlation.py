@@ -5,6 +5,7 @@ low rate. If paths are true to a fraction of a period, as in a small array, the 
 is used. Otherwise its phase means nothing, and its envelope is used, widened to the paths' error.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy import fft
 from scipy.ndimage import gaussian_filter1d
 
 from geoloc_core.base.arrays import Array
+from geoloc_core.numerics.jit import kernel
 from geoloc_core.signals.audio.geometry import PATH_ERROR, Geometry
 from geoloc_core.signals.audio.spectrogram import Spectrogram, hann, power
 from geoloc_core.signals.audio.steering import steer
@@ -20,7 +22,7 @@ from geoloc_core.signals.resampling import HALF_TAPS
 
 # Periods of the sound's highest frequency, within which paths must be true for phase to count.
 _COHERENT = 0.25
-_OVERSAMPLING = 1.3
+_OVERSAMPLING = 1.2
 _GATE = 3.0
 
 
@@ -38,7 +40,7 @@ class Peaks(NamedTuple):
 @frozen(eq=False)
 class PairCorrelation:
     curves: Array
-    """Shape (pairs, lags), with no delay in the middle."""
+    """Shape (pairs, lags), with no delay in the middle: the correlation, or its envelope squared."""
 
     pairs: Array
     step: float
@@ -57,17 +59,24 @@ class PairCorrelation:
         lags = int((geometry.crossing + _GATE * geometry.tolerance) * rate) + HALF_TAPS
         pairs = np.column_stack(np.triu_indices(len(cells), 1))
         spectra = fft.fft(signals, fft.next_fast_len(max(signals.shape[1], lags) + lags + 1))
-        circular = fft.ifft(spectra[pairs[:, 0]] * spectra.conj()[pairs[:, 1]], overwrite_x=True)
-        curves = np.hstack([circular[:, -lags:], circular[:, : lags + 1]])
         top = (first_bin + cells.shape[2]) * spectrogram.resolution
-        if geometry.tolerance * top > _COHERENT:
-            return cls(np.abs(curves), pairs, 1 / rate, False, geometry)
+        coherent, conjugates = geometry.tolerance * top < _COHERENT, spectra.conj()
+        curves = np.empty((len(pairs), 2 * lags + 1), np.complex64 if coherent else np.float32)
+        for first, spectrum in enumerate(spectra[:-1]):  # Few at a time stay in the cache.
+            circular = fft.ifft(spectrum * conjugates[first + 1 :], overwrite_x=True)
+            own = curves[np.searchsorted(pairs[:, 0], first) :][: len(circular)]
+            halves = circular[:, -lags:], circular[:, : lags + 1]
+            own[:, :lags], own[:, lags:] = halves if coherent else map(power, halves)
+        if not coherent:
+            return cls(curves, pairs, 1 / rate, False, geometry)
         # The band lies from zero up, so padding its spectrum at the end interpolates it.
         factor = int(np.ceil(max(10 * top, 100 / geometry.crossing) / rate))
         curves = fft.ifft(fft.fft(curves), factor * curves.shape[1])[:, : 2 * lags * factor + 1]
         delays = np.arange(-lags * factor, lags * factor + 1) / (rate * factor)
         carrier = np.exp(2j * np.pi * first_bin * spectrogram.resolution * delays)
-        return cls((curves * carrier).real, pairs, 1 / (rate * factor), True, geometry)
+        return cls(
+            (curves * carrier).real.astype(np.float32), pairs, 1 / (rate * factor), True, geometry
+        )
 
     def place(self, first_only: bool) -> Array:
         """Where the sound came from, by all pairs or only by the first sensor's."""
@@ -76,10 +85,10 @@ class PairCorrelation:
         if not self.coherent:
             pooled = int(self.geometry.tolerance / step / 2) | 1
             spare = (curves.shape[1] // 2 - pooled // 2) % pooled
-            energy = curves[:, spare : curves.shape[1] - spare].reshape(len(pairs), -1, pooled) ** 2
+            parts = (curves[:, spare + k : curves.shape[1] - spare : pooled] for k in range(pooled))
             step *= pooled
             width = self.geometry.tolerance / step / 2
-            curves = np.sqrt(gaussian_filter1d(energy.mean(axis=2), width, truncate=3))
+            curves = np.sqrt(gaussian_filter1d(reduce(np.add, parts), width, truncate=2.5))
         return steer(curves, pairs, step, self.geometry)
 
     def mute(self, arrivals: Array) -> None:
@@ -95,41 +104,60 @@ class PairCorrelation:
         travel = self.geometry.travel(place)
         expected = np.rint((travel - travel[0]) / self.step).astype(int)
         error = np.maximum(np.sqrt(2) * PATH_ERROR * self.geometry.paths(place) / self.step, 1)
-        delays, placed = expected.copy(), np.arange(len(travel)) == 0
-        nearest_first = np.argsort(travel)
-        for sensor in np.append(nearest_first[nearest_first != 0], nearest_first):
-            moves = np.arange(-int(_GATE * error[sensor]), int(_GATE * error[sensor]) + 1)
-            total = self._summed(sensor, expected[sensor] + moves, delays, placed)
-            best = np.argmax(total * np.exp(-((moves / error[sensor]) ** 2) / _GATE**2))
-            delays[sensor], placed[sensor] = expected[sensor] + moves[best], True
-        contrast = np.zeros(len(travel))
-        moves = np.arange(-(reach := int(self.geometry.crossing / self.step) + 2), reach + 1)
-        for sensor in nearest_first:
-            total = self._summed(sensor, delays[sensor] + moves, delays, placed)
-            # A peak ends where the sum first falls to half.
-            width = np.abs(moves[total < total[reach] / 2]).min(initial=reach)
-            elsewhere = total[np.abs(moves) > max(2 * width, 2 * _GATE * error[sensor])]
-            contrast[sensor] = total[reach] / elsewhere.max(initial=abs(total[reach]) / 100 + 1e-30)
+        reach = int(self.geometry.crossing / self.step) + 2
+        delays, contrast = _ascend(self.curves, self.pairs, expected, error, reach)
         searched = 2 * _GATE * error.mean() * self.step
         return Peaks((delays - delays[0]) * self.step, contrast, searched)
 
-    def _summed(self, sensor: int, trials: Array, delays: Array, placed: Array) -> Array:
-        """A sensor's correlations with those that are `placed`, at a run of trial delays."""
-        total, middle = np.zeros(len(trials), np.float32), self.curves.shape[1] // 2
-        for pair, side in zip(*np.nonzero(self.pairs == sensor), strict=True):
-            if placed[other := self.pairs[pair, 1 - side]]:
-                curve = self.curves[pair, :: 1 - 2 * side]
-                first = middle + trials[0] - delays[other]
-                part = curve[max(first, 0) : max(first + len(trials), 0)]
-                total[max(-first, 0) :][: len(part)] += part if self.coherent else part * part
-        return total
+
+@kernel
+def _ascend(
+    curves: Array, pairs: Array, expected: Array, error: Array, reach: int
+) -> tuple[Array, Array]:
+    """Each sensor in turn, nearest first, moves to its best lag against those already placed."""
+    count = len(expected)
+    delays, placed, contrast = expected.copy(), np.zeros(count, np.bool_), np.zeros(count)
+    placed[0] = True
+    for turn in range(1, 2 * count):
+        sensor = turn % count
+        gate = int(_GATE * error[sensor])
+        total = _summed(curves, pairs, sensor, expected[sensor], gate, delays, placed)
+        for at in range(len(total)):
+            total[at] *= np.exp(-(((at - gate) / (_GATE * error[sensor])) ** 2))
+        delays[sensor], placed[sensor] = expected[sensor] + total.argmax() - gate, True
+    for sensor in range(count):
+        total = _summed(curves, pairs, sensor, delays[sensor], reach, delays, placed)
+        peak, width = total[reach], 1
+        while width < reach and min(total[reach - width], total[reach + width]) > peak / 2:
+            width += 1
+        elsewhere = abs(peak) / 100 + 1e-30
+        for away in range(max(2 * width, int(2 * _GATE * error[sensor])) + 1, reach + 1):
+            elsewhere = max(elsewhere, total[reach - away], total[reach + away])
+        contrast[sensor] = peak / elsewhere
+    return delays, contrast
+
+
+@kernel
+def _summed(
+    curves: Array, pairs: Array, sensor: int, middle: int, reach: int, delays: Array, placed: Array
+) -> Array:
+    """A sensor's correlations with those that are `placed`, at its delays around `middle`."""
+    total, lags = np.zeros(2 * reach + 1, np.float32), curves.shape[1]
+    for pair in range(len(pairs)):
+        side = int(pairs[pair, 1] == sensor)
+        other = pairs[pair, 1 - side]
+        if pairs[pair, side] == sensor and placed[other]:
+            first = lags // 2 + middle - reach - delays[other]
+            for lag in range(max(first, 0), min(first + len(total), lags)):
+                total[lag - first] += curves[pair, lags - 1 - lag if side else lag]
+    return total
 
 
 def baseband(cells: Array) -> tuple[Array, int]:
     """The frames overlapped and added, and the samples in each."""
     size = 2 * fft.next_fast_len(int(np.ceil(_OVERSAMPLING * cells.shape[2] / 2)))
     window, hop = hann(size), size // 2
-    frames = fft.ifft(cells, size) * (window / (power(window) + power(np.roll(window, hop))))
+    frames = fft.ifft(cells, size) * (window / (window**2 + np.roll(window, hop) ** 2))
     signals = np.zeros((len(cells), cells.shape[1] + 1, hop), np.complex64)
     signals[:, :-1] = frames[..., :hop]
     signals[:, 1:] += frames[..., hop:]

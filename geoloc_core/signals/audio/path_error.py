@@ -12,17 +12,19 @@ from scipy.optimize import brentq
 from scipy.special import chdtri
 
 from geoloc_core.base.arrays import Array
-from geoloc_core.signals.audio.events import Event
+from geoloc_core.signals.audio.events import Event, same_place
 from geoloc_core.signals.audio.geometry import PATH_ERROR, Geometry
 
 _CONFIDENCE = 0.9
 _LEAST_FREEDOM = 3
+_MOST_EVENTS = 1000
 # Arrivals that stray much further are never gathered into an event.
 _MOST = 2 * PATH_ERROR
 
 
 def path_error(events: Sequence[tuple[Event, Geometry]]) -> float:
     """κ. If the run has too few spare arrivals to show it, it is the usual one."""
+    events = _one_from_each_place(events)
     freedom = sum(event.heard.sum() - geometry.dims - 1 for event, geometry in events)
     if freedom < _LEAST_FREEDOM:
         return PATH_ERROR
@@ -39,8 +41,18 @@ def path_error(events: Sequence[tuple[Event, Geometry]]) -> float:
     return min(share_for(chdtri(freedom, _CONFIDENCE)), max(share_for(freedom), PATH_ERROR))
 
 
+def _one_from_each_place(events: Sequence[tuple[Event, Geometry]]) -> list[tuple[Event, Geometry]]:
+    """Sounds from one place take the same paths, and so show the same errors again."""
+    kept: list[tuple[Event, Geometry]] = []
+    places: dict[bytes, list[Array]] = {}
+    for event, geometry in events[:: len(events) // _MOST_EVENTS + 1]:
+        known = places.setdefault(geometry.points.tobytes(), [])
+        if not same_place(geometry, event.place, np.reshape(known, (-1, 3))).any():
+            known.append(event.place)
+            kept.append((event, geometry))
+    return kept
+
+
 def _misfit(event: Event, geometry: Geometry) -> Array:
-    paths = geometry.paths(event.place)
-    sigmas = np.hypot(np.nan_to_num(event.sigma), PATH_ERROR * paths)
-    fit = geometry.fit(event.place[None], event.toa[None], sigmas[None], 2)
-    return np.array([fit.residuals[0], event.sigma, paths])[:, event.heard]
+    columns = [event.fit(geometry).residuals[0], event.sigma, geometry.paths(event.place)]
+    return np.array(columns)[:, event.heard]

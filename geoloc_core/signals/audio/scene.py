@@ -46,10 +46,11 @@ def hear(
         onsets = find_onsets(spectrogram)
         impulses = associate(onsets, spectrogram, geometry)
     if boxes is None:
-        calls = _calls(spectrogram, geometry, impulses)
-        events = impulses + [call for call in calls if not _is_impulse(call, onsets, spectrogram)]
-        unplaced: list[str] = []
         early, late = np.subtract(block.owned, block.begin)
+        calls = _calls(spectrogram, geometry, impulses, late)
+        step, dims = spectrogram.step, geometry.dims
+        events = impulses + [call for call in calls if not _is_impulse(call, onsets, step, dims)]
+        unplaced: list[str] = []
         events = [
             e for e in without_echoes(events, spectrogram, geometry) if early <= e.first < late
         ]
@@ -61,25 +62,33 @@ def hear(
     return Scene(sorted(events, key=lambda event: event.first), listening, unplaced, notes)
 
 
-def _calls(spectrogram: Spectrogram, geometry: Geometry, impulses: list[Event]) -> Iterator[Event]:
+def _calls(
+    spectrogram: Spectrogram, geometry: Geometry, impulses: list[Event], until: float
+) -> Iterator[Event]:
     sounds, calls = Sounds(spectrogram), Calls(spectrogram, geometry)
     for impulse in impulses:
         sounds.strike_out_impulse(impulse.arrivals(geometry) / spectrogram.step)
     for sound in sounds:
         reach = geometry.spacing[sound.sensor] / spectrogram.step
-        if sounds.witnesses(sound, reach) > geometry.dims:
+        too_late = sound.frames.start - reach.max() > until / spectrogram.step
+        if not too_late and sounds.witnesses(sound, reach) > geometry.dims:
             for event in calls.voices(sound):
                 arrivals = event.arrivals(geometry) / spectrogram.step
                 sounds.strike_out(sound, arrivals - arrivals[sound.sensor])
                 yield event
 
 
-def _is_impulse(event: Event, onsets: Onsets | None, spectrogram: Spectrogram) -> bool:
-    """Any impulse correlates with any other, so what their onsets left open stays open."""
+def _is_impulse(event: Event, onsets: Onsets | None, step: float, dims: int) -> bool:
+    """Any impulse correlates with any other, so what their onsets left open stays open.
+
+    Only one that is too faint for its onsets may be taken, with two sensors to spare.
+    """
     if onsets is None:
         return False
-    near = np.abs(onsets.time - event.toa[onsets.sensor]) < 4 * spectrogram.step
-    return len(set(onsets.sensor[near & onsets.impulsive])) > event.heard.sum() / 3
+    near, heard = np.abs(onsets.time - event.toa[onsets.sensor]) < 4 * step, event.heard.sum()
+    if len(set(onsets.sensor[near & onsets.impulsive])) > heard / 3:
+        return True
+    return bool(near.any() and event.duration < 8 * step and heard < dims + 3)
 
 
 def _boxed(

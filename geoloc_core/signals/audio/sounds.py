@@ -10,14 +10,13 @@ from scipy import ndimage
 
 from geoloc_core.base.arrays import Array
 from geoloc_core.numerics.jit import kernel
-from geoloc_core.signals.audio.spectrogram import Spectrogram
+from geoloc_core.signals.audio.spectrogram import TILE, Spectrogram
 from geoloc_core.signals.audio.whitening import MEMORY, REVERBERANT
 
-# A tile is this many frames and bins. The mean power of noise in one passes the threshold about
-# once in a thousand times, and a sound needs several, or one that is far over it.
-_FRAMES, _BINS = 2, 4
+# Noise passes this in about one tile in a thousand. A sound needs several, or one far over it.
 _THRESHOLD = 4.0
 _LEAST_DECIBELS = 24.0
+_FRAMES, _BINS = TILE
 # Tiles. Syllables and harmonics that are no further apart than this are one sound.
 _JOINED = 5
 # A sound ends where it has fallen this far under its peak.
@@ -40,7 +39,7 @@ class Sounds:
     """The sounds of all sensors, loudest first. What is struck out meanwhile does not come up."""
 
     def __init__(self, spectrogram: Spectrogram) -> None:
-        self._decibels = _fresh_tiles(spectrogram.spectra)
+        self._decibels = _fresh(spectrogram.tiles)
         self._step, self._resolution = spectrogram.step, spectrogram.resolution
         self._bins = spectrogram.bins
         self._unclaimed = self._decibels.copy()
@@ -100,8 +99,8 @@ class Sounds:
     def _enqueue(self, sensor: int, box: _Box, tiles: Array) -> None:
         if tiles.sum() < _LEAST_DECIBELS:
             return
-        labels, patches = ndimage.label(ndimage.maximum_filter(tiles > 0, _JOINED))
-        weights = np.bincount(labels.ravel(), tiles.ravel(), patches + 1)
+        (labels, patches), filled = ndimage.label(_joined(tiles)), tiles > 0
+        weights = np.bincount(labels[filled], tiles[filled], patches + 1)
         extents = ndimage.find_objects(labels)
         for label in np.flatnonzero(weights >= _LEAST_DECIBELS):
             extent = extents[label - 1]
@@ -121,6 +120,16 @@ def _tiles(frames: slice, bins: slice) -> _Box:
     )
 
 
+def _joined(tiles: Array) -> Array:
+    """The filled tiles and those around them. Shifting is much quicker than a maximum filter."""
+    filled = tiles > 0
+    for _ in range(_JOINED // 2):
+        for view in (filled, filled.T):
+            view[1:] |= view[:-1].copy(order="K")
+            view[:-1] |= view[1:].copy(order="K")
+    return filled
+
+
 def _around_peak(tiles: Array) -> slice:
     """The rows of the loudest stretch."""
     level = tiles.max(axis=1)
@@ -132,7 +141,7 @@ def _around_peak(tiles: Array) -> slice:
 
 
 def _sound(sensor: int, box: _Box, tiles: Array, rows: slice) -> Sound:
-    patch = ndimage.maximum_filter(tiles[rows] > 0, _JOINED)
+    patch = _joined(tiles[rows])
     # Stray tiles at the band's edges would cost much time, and add nothing.
     share = np.cumsum((tiles[rows] ** 2).sum(axis=0))
     low, high = np.searchsorted(share, share[-1] * np.array([0.005, 0.995]))
@@ -142,21 +151,15 @@ def _sound(sensor: int, box: _Box, tiles: Array, rows: slice) -> Sound:
 
 
 @kernel
-def _fresh_tiles(spectra: Array) -> Array:
+def _fresh(tiles: Array) -> Array:
     """Each tile's decibels over the background, if it passes and is no mere reverberation."""
-    sensors, rows, columns = len(spectra), spectra.shape[1] // _FRAMES, spectra.shape[2] // _BINS
-    decibels = np.zeros((sensors, rows, columns), np.float32)
-    for sensor in range(sensors):
-        recent = np.zeros(columns)
-        for row in range(rows):
-            for column in range(columns):
-                total = 0.0
-                for frame in range(_FRAMES):
-                    for at in range(_BINS):
-                        value = spectra[sensor, row * _FRAMES + frame, column * _BINS + at]
-                        total += value.real * value.real + value.imag * value.imag
-                mean = total / (_FRAMES * _BINS)
-                if mean > _THRESHOLD + REVERBERANT * recent[column]:
-                    decibels[sensor, row, column] = 10 * np.log10(mean)
-                recent[column] += (mean - recent[column]) * _FRAMES / MEMORY
+    decibels = np.zeros(tiles.shape, np.float32)
+    for sensor in range(len(tiles)):
+        recent = np.zeros(tiles.shape[2])
+        for row in range(tiles.shape[1]):
+            for column in range(tiles.shape[2]):
+                power = tiles[sensor, row, column]
+                if power > _THRESHOLD + REVERBERANT * recent[column]:
+                    decibels[sensor, row, column] = 10 * np.log10(power)
+                recent[column] += (power - recent[column]) * (_FRAMES / MEMORY)
     return decibels

@@ -1,5 +1,7 @@
 """A block's short-time spectra, in units of each sensor's own background."""
 
+from functools import cache
+
 import numpy as np
 from attrs import frozen
 from numpy.lib.stride_tricks import sliding_window_view
@@ -7,15 +9,21 @@ from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
 from geoloc_core.base.arrays import Array
+from geoloc_core.numerics.jit import kernel
 
 # Seconds: about the ear's own resolution, which animals' calls are made for.
 _FRAME = 0.016
 _LEAST_BINS = 24
 # The background is read at this quantile, so sounds may fill most of the time.
 _QUIET = 0.25
-_BACKGROUND_FRAMES = 400
+_QUIET_FRAMES = 400
+# So many at a time stay in the processor's cache, which halves the time.
+_CACHED_SAMPLES = 1 << 16
 # Under 16 bits' range. Bands that a codec emptied must not be raised to the others' level.
 _DYNAMIC_RANGE = 1e-9
+TILE = (2, 4)
+"""The frames and bins that sounds are detected in."""
+
 FIRST_BIN = 2
 """A Hann window leaks any offset into the bins below this."""
 
@@ -30,11 +38,11 @@ class Spectrogram:
     bins: slice
     """Those inside the band."""
 
-    spectra: Array
-    """Shape (sensors, frames, bins). The background has a mean power of 1."""
+    tiles: Array
+    """Shape (sensors, rows, columns): the mean power of each `TILE`, where the background's is 1."""
 
     gain: Array
-    """Shape (sensors, all bins): what the spectra were multiplied by. Zero outside the band."""
+    """Shape (sensors, all bins): what makes the background's power 1. Zero outside the band."""
 
     live: Array
     """Shape (sensors, frames): false in gaps and blanked stretches."""
@@ -52,18 +60,28 @@ class Spectrogram:
         first = max(int(np.searchsorted(frequencies, low)), FIRST_BIN)
         bins = slice(first, min(int(np.searchsorted(frequencies, high, "right")), hop))
         frames = samples.shape[1] // hop - 1
-        spectra = np.zeros((len(samples), frames, hop + 1), np.complex64)
+        tiles = np.zeros((len(samples), frames // TILE[0], hop // TILE[1]), np.float32)
         gain, live = np.zeros((len(samples), hop + 1), "f4"), np.zeros((len(samples), frames), bool)
         for sensor, own in enumerate(samples):
-            filled = own[: (frames + 1) * hop].reshape(-1, 4, hop // 4).any(axis=2).all(axis=1)
+            filled = (own[: (frames + 1) * hop] != 0).reshape(-1, hop // 4).any(axis=1)
+            filled = filled.reshape(-1, 4).all(axis=1)
             live[sensor] = filled[:-1] & filled[1:]
             if len(chosen := np.flatnonzero(live[sensor])):
-                spectrum = transform(sliding_window_view(own, size)[::hop])
-                floor = _background(spectrum[chosen[:: len(chosen) // _BACKGROUND_FRAMES + 1]])
+                windows = sliding_window_view(own, size)[::hop]
+                floor = _background(transform(windows[chosen[:: len(chosen) // _QUIET_FRAMES + 1]]))
                 gain[sensor, bins] = floor[bins] ** -0.5 * (frequencies[bins] < 0.98 * tops[sensor])
-                np.multiply(spectrum, gain[sensor], out=spectra[sensor])
-                spectra[sensor, ~live[sensor]] = 0
-        return cls(samples, rate, size, bins, spectra, gain, live)
+                for at in range(0, frames, batch := TILE[0] * (_CACHED_SAMPLES // size // 2 + 1)):
+                    part, rows = slice(at, at + batch), tiles[sensor, at // TILE[0] :]
+                    _pool(transform(windows[part]), gain[sensor], live[sensor, part], rows)
+        return cls(samples, rate, size, bins, tiles, gain, live)
+
+    def cells(self, sensors: Array, frames: slice, bins: slice, shifts: Array | int = 0) -> Array:
+        """Spectra (sensors, frames, bins), each sensor's cut `shifts` samples later."""
+        starts = np.arange(frames.start, frames.stop) * self.hop + np.zeros((len(sensors), 1), int)
+        starts += np.reshape(shifts, (-1, 1))
+        spectra = fft.rfft(_cut(self.samples, self.live, sensors, starts, hann(self.size)))
+        parts = spectra.view(np.float32)[..., 2 * bins.start : 2 * bins.stop]
+        return (parts * self.gain[sensors, None, bins].repeat(2, axis=2)).view(np.complex64)
 
     @property
     def hop(self) -> int:
@@ -93,6 +111,7 @@ def frame_size(rate: float, band: tuple[float, float] | None) -> int:
     return int(2 ** np.round(np.log2(max(usual, _LEAST_BINS * rate / width))))
 
 
+@cache
 def hann(size: int) -> Array:
     return np.hanning(size + 1)[:-1].astype(np.float32)
 
@@ -101,8 +120,53 @@ def transform(frames: Array) -> Array:
     return fft.rfft(frames * hann(frames.shape[-1]), overwrite_x=True)
 
 
+def convolve(samples: Array, taps: Array) -> Array:
+    """The first `len(samples)` of the convolution, by overlap-save. SciPy's takes twice as long."""
+    size = fft.next_fast_len(8 * len(taps), real=True)
+    step, response = size - len(taps) + 1, fft.rfft(taps, size)
+    windows = sliding_window_view(np.pad(samples, (len(taps) - 1, step)), size)[::step]
+    result = np.empty((len(windows), step), np.float32)
+    for at in range(0, len(windows), batch := _CACHED_SAMPLES // size + 1):
+        spectra = fft.rfft(windows[at : at + batch]) * response
+        result[at : at + batch] = fft.irfft(spectra, size)[:, len(taps) - 1 :]
+    return result.ravel()[: len(samples)]
+
+
 def power(spectra: Array) -> Array:
     return np.abs(spectra) ** 2
+
+
+@kernel
+def _cut(samples: Array, live: Array, sensors: Array, starts: Array, window: Array) -> Array:
+    """Windowed frames, and zeros for those that are not wholly live."""
+    size, hop = len(window), len(window) // 2
+    frames = np.empty((len(sensors), starts.shape[1], size), np.float32)
+    for row, sensor in enumerate(sensors):
+        for column, start in enumerate(starts[row]):
+            early, late, frame = start // hop, -(-start // hop), frames[row, column]
+            if early >= 0 and late < live.shape[1] and live[sensor, early] and live[sensor, late]:
+                own = samples[sensor, start : start + size]
+                for at in range(size):
+                    frame[at] = own[at] * window[at]
+            else:
+                frame[:] = 0
+    return frames
+
+
+@kernel
+def _pool(spectra: Array, gain: Array, live: Array, tiles: Array) -> None:
+    powers = np.empty(len(gain), np.float32)
+    for row in range(len(spectra) // TILE[0]):
+        powers[:] = 0
+        for frame in range(row * TILE[0], (row + 1) * TILE[0]):
+            for at in range(len(gain) * live[frame]):
+                powers[at] += (spectra[frame, at].real * gain[at]) ** 2
+                powers[at] += (spectra[frame, at].imag * gain[at]) ** 2
+        for column in range(tiles.shape[1]):
+            total = np.float32(0)
+            for at in range(TILE[1]):
+                total += powers[column * TILE[1] + at]
+            tiles[row, column] = total / (TILE[0] * TILE[1])
 
 
 def _background(spectra: Array) -> Array:

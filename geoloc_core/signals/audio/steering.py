@@ -7,6 +7,7 @@ array, as its resolution does.
 """
 
 import math
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -16,7 +17,7 @@ from geoloc_core.numerics.jit import kernel
 from geoloc_core.signals.audio.geometry import Geometry
 
 _ACROSS = 8
-_KEPT = 100
+_KEPT = 64
 
 
 def steer(curves: Array, pairs: Array, step: float, geometry: Geometry) -> Array:
@@ -28,23 +29,24 @@ def steer(curves: Array, pairs: Array, step: float, geometry: Geometry) -> Array
     maxima[0] = curves
     for level in range(1, len(maxima)):  # Entry k of a level is the maximum of 2^level from k on.
         half = 1 << (level - 1)
-        maxima[level] = maxima[level - 1]
+        maxima[level, :, -half:] = maxima[level - 1, :, -half:]
         np.maximum(
             maxima[level - 1, :, :-half], maxima[level - 1, :, half:], out=maxima[level, :, :-half]
         )
     unit = step * geometry.speed
     centres, halves = (part / unit for part in _first_cells(geometry))
-    corners = _lattice([-0.5, 0.5], geometry.dims)
-    for _ in range(math.ceil(math.log2(geometry.crossing / step / _ACROSS)) + 2):
+    corners = _lattice((-0.5, 0.5), geometry.dims)
+    for _ in range(math.ceil(math.log2(geometry.crossing / step / _ACROSS)) + 1):
         bounds = _bounds(maxima, pairs, geometry.points / unit, centres, halves)
-        best = np.argsort(-bounds, kind="stable")[:_KEPT]
-        place = centres[best[0]] * unit
+        best = np.argpartition(-bounds, min(_KEPT, len(bounds) - 1))[:_KEPT]
+        place = centres[bounds.argmax()] * unit
         centres = (centres[best, None] + corners * halves[best, None]).reshape(-1, 3)
         halves = np.repeat(halves[best] / 2, len(corners), axis=0)
     return place
 
 
-def _lattice(values: list[float], dims: int) -> Array:
+@cache
+def _lattice(values: tuple[float, ...], dims: int) -> Array:
     return np.array(list(product(values, values, values if dims == 3 else [0.0])))
 
 
@@ -52,7 +54,7 @@ def _first_cells(geometry: Geometry) -> tuple[Array, Array]:
     """Centres and half-sides: a cube around the array, then shells, each twice the last."""
     side = geometry.crossing * geometry.speed / _ACROSS
     middle = np.clip((geometry.points.min(0) + geometry.points.max(0)) / 2, *geometry.bounds)
-    cube = _lattice([k - (_ACROSS - 1) / 2 for k in range(_ACROSS)], geometry.dims)
+    cube = _lattice(tuple(np.arange(_ACROSS) - (_ACROSS - 1) / 2), geometry.dims)
     shell = cube[np.abs(cube).max(axis=1) > _ACROSS / 4]
     shells = math.ceil(math.log2(np.abs(geometry.bounds - middle).max() / (side * _ACROSS / 2)))
     sides = side * 2.0 ** np.repeat(np.arange(1, shells + 1), len(shell))

@@ -23,10 +23,10 @@ MEMORY = 10
 
 
 @kernel
-def whiten(spectra: Array) -> Array:
-    """Of shape (sensors, frames, bins)."""
+def whiten(spectra: Array, allowed: Array) -> Array:
+    """The cells that are `allowed` (sensors, frames, bins). `spectra` begin `MEMORY` frames earlier."""
     sensors, frames, bins = spectra.shape
-    whitened = np.zeros((sensors, frames, bins), np.complex64)
+    whitened = np.zeros(allowed.shape, np.complex64)
     for sensor in range(sensors):
         recent, last = np.zeros(bins, np.float32), np.zeros(bins, np.float32)
         for frame in range(frames):
@@ -34,8 +34,9 @@ def whiten(spectra: Array) -> Array:
                 value = spectra[sensor, frame, at]
                 power = value.real * value.real + value.imag * value.imag
                 excess = power - NOISE_MARGIN - REVERBERANT * recent[at]
-                if excess > 0:
-                    whitened[sensor, frame, at] = value * (excess / (power * np.sqrt(power)))
+                if excess > 0 and frame >= MEMORY and allowed[sensor, frame - MEMORY, at]:
+                    gain = excess / (power * np.sqrt(power))
+                    whitened[sensor, frame - MEMORY, at] = value * gain
                 # The frame before overlaps this one, so it joins the mean a step late.
                 recent[at] += (last[at] - recent[at]) / MEMORY
                 last[at] = power
