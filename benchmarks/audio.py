@@ -1,4 +1,4 @@
-"""`listen`, on simulated recordings from nine recorders at 24 kHz, with a sound every two seconds."""
+"""`listen`, on nine simulated recorders at 24 kHz, with a sound and its echo every two seconds."""
 
 import subprocess
 import sys

@@ -6,7 +6,7 @@ beam B, the sum of the other sensors', which is the sum of its correlations with
     c(τ) = Σ_f G(f) exp(2πj f τ),   G(f) = Σ_frames Y B*.
 
 If it heard something else, the phases are random, and z² = |c|² / Σ |Y B|² is exponential. If it
-heard the sound, the scatter of G about the fitted line gives the delay's variance (Huber's sandwich):
+heard the sound, the scatter of G about the fitted line gives Huber's sandwich estimate:
 
     var τ = Σ (ω Im G)² / (Σ ω² Re G)²,
 
@@ -40,7 +40,7 @@ class Alignment(NamedTuple):
     heard: Array
     strengths: Array
     significance: Array
-    """z², over what chance reaches in one search in a hundred."""
+    """z² against no sound at all, over what chance reaches in one search in a hundred."""
 
     explained: Array
     """Which of the reference's cells (frames, bins) are this sound's."""
@@ -92,9 +92,13 @@ def align(
         significance /= np.log(trials / _FALSE_ALARM)
         heard = significance > 1
 
-    beam = (turns.T * heard).astype(np.complex64)[:, None] @ by_bin
+    turned = cells * (turns * heard[:, None]).astype(np.complex64)[:, None]
+    beam = turned.sum(axis=0)
+    # Where the others agree, their beam is stronger than their pairs, and so is chance against it.
+    by_chance = HANN_BINS * np.einsum("itf,itf->i", weights, power(beam - turned)) + 1e-30
+    heard &= against.real.sum(axis=1) ** 2 / by_chance > np.log(trials / _FALSE_ALARM)
     total = weights[heard].sum(axis=0)
-    agreed = power(beam[:, 0].T) - total
+    agreed = power(turned[heard].sum(axis=0)) - total
     possible = np.sqrt(weights[heard]).sum(axis=0) ** 2 - total
     explained = uniform_filter(agreed - _IN_PHASE * possible, 3) > 1e-3
     powers = power(spectra[:, MEMORY:]) * allowed
@@ -102,7 +106,7 @@ def align(
     return Alignment(
         (shifts + fine - fine[0]) / spectrogram.rate,
         _sigmas(against, cycles, coherent) / spectrogram.rate,
-        powers.any(axis=(1, 2)),
+        powers.sum(axis=(1, 2)) > 0,
         heard,
         10 * np.log10(np.maximum(level, 1)),
         significance,

@@ -20,13 +20,13 @@ from geoloc_core.signals.audio.calls import MOST_SENSORS
 from geoloc_core.signals.audio.clips import Clip
 from geoloc_core.signals.audio.geometry import Geometry, Space
 from geoloc_core.signals.audio.recordings import Recordings, read_recordings
-from geoloc_core.signals.audio.result import Listened, Part
-from geoloc_core.signals.audio.scene import hear
+from geoloc_core.signals.audio.result import Listened
+from geoloc_core.signals.audio.scene import Part, hear
 from geoloc_core.signals.audio.sounds import LONGEST
 from geoloc_core.signals.audio.spectrogram import frame_size
 
-# Of half the sample rate. A narrower band would need frames of a minute at audio rates.
-_NARROWEST_BAND = 2e-4
+# Of half the sample rate. A narrower band would need frames of over 10,000 samples.
+_NARROWEST_BAND = 5e-3
 
 
 def listen(
@@ -129,14 +129,16 @@ def _plan(
         if (whole := survey(stretch, stretch[0].begin)) is None:
             idle += max(clip.end for clip in stretch) - stretch[0].begin
             continue
-        rate = common_rate(stretch)
+        rate = common_rate(stretch, band)
         if band and min(band[1], rate / 2) - band[0] < _NARROWEST_BAND * rate / 2:
             raise InputError(
                 f"--band {band[0]:g},{band[1]:g} leaves too little of {stretch[0].file.path}, "
                 f"which holds 0 to {rate / 2:g} Hz. Widen it."
             )
         reach = np.sort(whole[1].spacing, axis=1)[:, :MOST_SENSORS].max()
-        for block in cut(stretch, 1.2 * reach + 1.2 * LONGEST * frame_size(rate, band) / 2 / rate):
+        for block in cut(
+            stretch, rate, 1.2 * reach + 1.2 * LONGEST * frame_size(rate, band) / 2 / rate
+        ):
             if surveyed := survey(block.clips, (block.begin + block.end) / 2):
                 yield block, *surveyed
             else:
@@ -155,7 +157,7 @@ def _last(notes: list[str]) -> list[str]:
 def _owns(block: Block, box: Box) -> bool:
     middle = (box.begin + box.end) / 2
     early, late = max(block.owned[0], block.begin), min(block.owned[1], block.end)
-    return block.clips[0].window == box.window and early <= min(middle, box.begin + 1) < late
+    return block.window == box.window and early <= min(middle, box.begin + 1) < late
 
 
 def _timing_notes(clips: list[Clip], plan: list[tuple[Block, Array, Geometry]]) -> list[str]:

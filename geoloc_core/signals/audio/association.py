@@ -21,7 +21,7 @@ import numpy as np
 from scipy.special import expit
 
 from geoloc_core.base.arrays import Array
-from geoloc_core.signals.audio.events import Event, same_place
+from geoloc_core.signals.audio.events import Event, is_checked, same_place
 from geoloc_core.signals.audio.geometry import Fit, Geometry
 from geoloc_core.signals.audio.onsets import LEAST_RISE_DB, Onsets
 from geoloc_core.signals.audio.packing import Packing
@@ -48,6 +48,8 @@ def associate(onsets: Onsets, spectrogram: Spectrogram, geometry: Geometry) -> l
     band = tuple(spectrogram.resolution * np.array([spectrogram.bins.start, spectrogram.bins.stop]))
     # Where two impulses reach a sensor together, only one can have the onset. The other comes next.
     for _ in range(2):
+        if not onsets.clear.any():
+            break
         members, places, score = _scored(onsets, clutter, rate, spectrogram, geometry)
         if not len(score):
             break
@@ -99,12 +101,12 @@ def _scored(
     listening = spectrogram.listening(fit.emitted[:, None] + geometry.travel(fit.place)) | present
     timing = _log_normal(fit.residuals, sigmas) - np.log(clutter[members])
     score = np.where(present, timing, 0).sum(axis=1) + _place_evidence(fit, geometry)
-    score += _level_evidence(members, listening, fit.place, onsets, geometry)
+    agreement, pd = _levels(members, fit.place, onsets, geometry)
+    score += np.log(np.where(present, _PD * agreement, 1 - pd * listening)).sum(axis=1)
     score += np.log(np.where(present, rate[members], np.inf).min(axis=1))
-    # Without a spare onset nothing checks a proposal, so it must have all who listened.
-    checked = (present.sum(axis=1) > geometry.dims + 1) | (
-        present == spectrogram.live.any(axis=1)
-    ).all(axis=1)
+    missed = listening & ~present & (pd > 0.9 * _PD)
+    whole = (present == spectrogram.live.any(axis=1)).all(axis=1)
+    checked = whole | is_checked(present.sum(axis=1), missed.sum(axis=1), geometry)
     uses, kept = np.zeros(len(onsets.time), int), []
     for at in np.argsort(-score, kind="stable")[: np.count_nonzero(score > 0)]:
         own = members[at, present[at]]
@@ -164,9 +166,10 @@ def _rates(onsets: Onsets, geometry: Geometry) -> tuple[Array, Array]:
     return around * density * _RISE_RANGE + _LOCAL * clearer, clearer
 
 
-def _level_evidence(
-    members: Array, listening: Array, places: Array, onsets: Onsets, geometry: Geometry
-) -> Array:
+def _levels(
+    members: Array, places: Array, onsets: Onsets, geometry: Geometry
+) -> tuple[Array, Array]:
+    """g and pd at each sensor."""
     present = members >= 0
     # Nearer than this, a sensor clips.
     spreading = 20 * np.log10(np.maximum(geometry.travel(places), geometry.typical_path / 5))
@@ -175,7 +178,7 @@ def _level_evidence(
     # One level in ten is let off: a sensor may be shadowed, or in a noisy spot.
     agrees = np.exp(-(((source - mean) / _LEVEL_SCATTER) ** 2) / 2) * _LEVEL_SPREAD / _LEVEL_SCATTER
     pd = _PD * expit((mean - spreading - 2 * LEAST_RISE_DB) / (_LEVEL_SCATTER / 2))
-    return np.log(np.where(present, _PD * (0.9 * agrees + 0.1), 1 - pd * listening)).sum(axis=1)
+    return 0.9 * agrees + 0.1, pd
 
 
 def _place_evidence(fit: Fit, geometry: Geometry) -> Array:

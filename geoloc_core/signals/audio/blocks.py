@@ -1,14 +1,17 @@
 """Cutting the recordings into blocks, and reading one onto a common sample grid."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
 from itertools import groupby, pairwise
 
 import numpy as np
 from attrs import frozen
-from scipy.signal import oaconvolve
+from scipy.signal import resample_poly
 
 from geoloc_core.base.arrays import Array
 from geoloc_core.signals.audio.clips import Clip
+from geoloc_core.signals.audio.sound_files import SoundFile
+from geoloc_core.signals.audio.spectrogram import convolve
 from geoloc_core.signals.resampling import HALF_TAPS, resample, sinc_taps
 
 # Of all sensors together. Working on a block takes about 10 bytes for each.
@@ -17,6 +20,7 @@ _MOST_SAMPLES = 24_000_000
 _LONGEST_BLOCK = 60.0
 # Samples. A clip that is this near the grid is copied as it is.
 _ON_GRID = 0.005
+_SAMPLES_A_PERIOD, _WORTH_DECIMATING = 4, 4
 
 
 @frozen(eq=False)
@@ -32,6 +36,10 @@ class Block:
     rate: float
 
     @property
+    def window(self) -> str:
+        return self.clips[0].window
+
+    @property
     def sensors(self) -> Array:
         return np.unique([clip.sensor for clip in self.clips])
 
@@ -44,35 +52,43 @@ class Block:
     def read(self, notes: list[str]) -> Array:
         """Shape (sensors, samples), and zero wherever a sensor recorded nothing."""
         samples = np.zeros((len(self.sensors), round((self.end - self.begin) * self.rate)), "f4")
+        # The channels of one file ask for the same samples, one after another.
+        read = lru_cache(1)(lambda file, first, count: _read(file, first, count, notes))
         for clip in self.clips:
             first = max(int(np.ceil((clip.begin - self.begin) * self.rate - _ON_GRID)), 0)
             last = min(round((clip.end - self.begin) * self.rate), samples.shape[1])
             if last > first:
-                part, whole = self._on_grid(clip, first, last)
-                samples[np.searchsorted(self.sensors, clip.sensor), first:last] = part
-                if not whole:
-                    notes.append(f"{clip.file.path}: is damaged in places, which were left out.")
+                row = np.searchsorted(self.sensors, clip.sensor)
+                samples[row, first:last] = self._on_grid(clip, first, last, read)
         return samples
 
-    def _on_grid(self, clip: Clip, first: int, last: int) -> tuple[Array, bool]:
+    def _on_grid(
+        self, clip: Clip, first: int, last: int, read: Callable[[SoundFile, int, int], Array]
+    ) -> Array:
         ends = clip.sample_at(self.begin + np.array([first, last]) / self.rate)
         same_rate = len(clip.samples) == 2 and abs(ends[1] - ends[0] - (last - first)) < _ON_GRID
         if same_rate and abs(ends[0] - round(ends[0])) < _ON_GRID:
-            read, whole = clip.file.read(round(ends[0]), last - first)
-            return read[:, clip.channel], whole
-        cutoff = min(self.rate / clip.rate, 1.0)
-        half = int(np.ceil(HALF_TAPS / cutoff))
+            return read(clip.file, round(ends[0]), last - first)[:, clip.channel]
+        factor = max(int(clip.rate / self.rate + 0.01), 1)
+        cutoff = min(self.rate * factor / clip.rate, 1.0)
+        half = factor * int(np.ceil(HALF_TAPS / cutoff))
         start = int(np.floor(ends[0])) + 1 - half
-        read, whole = clip.file.read(start, int(ends[1] - ends[0]) + 2 * half + 2)
-        own = read[:, clip.channel]
+        own = read(clip.file, start, int(ends[1] - ends[0]) + 2 * half + 2)[:, clip.channel]
         if same_rate:
             taps = sinc_taps(np.array([ends[0] % 1]))[0, ::-1]
-            shifted = oaconvolve(own, taps, "valid")[: last - first]
+            shifted = convolve(own, taps)[len(taps) - 1 :][: last - first]
             # Rounding in the FFT must not fill the stretches that were blanked.
             blank = (own[half - 1 : -half] == 0) & (own[half : 1 - half] == 0)
-            return np.where(blank[: last - first] & (np.abs(shifted) < 1e-6), 0, shifted), whole
-        positions = clip.sample_at(self.begin + np.arange(first, last) / self.rate)
-        return resample(own, positions - start, cutoff).real, whole
+            return np.where(blank[: last - first] & (np.abs(shifted) < 1e-6), 0, shifted)
+        positions = clip.sample_at(self.begin + np.arange(first, last) / self.rate) - start
+        return resample(resample_poly(own, 1, factor), positions / factor, cutoff).real
+
+
+def _read(file: SoundFile, first: int, count: int, notes: list[str]) -> Array:
+    samples, whole = file.read(first, count)
+    if not whole:
+        notes.append(f"{file.path}: is damaged in places, which were left out.")
+    return samples
 
 
 def stretches(clips: Sequence[Clip]) -> Iterator[list[Clip]]:
@@ -91,15 +107,20 @@ def stretches(clips: Sequence[Clip]) -> Iterator[list[Clip]]:
         yield run
 
 
-def common_rate(clips: Sequence[Clip]) -> float:
-    """The middle one of the sensors' rates, so that one odd recorder does not set it."""
+def common_rate(clips: Sequence[Clip], band: tuple[float, float] | None) -> float:
+    """The middle one of the sensors' rates, so that one odd recorder does not set it.
+
+    For a band that is far below it, a whole fraction of that.
+    """
     rates = sorted({clip.sensor: clip.rate for clip in clips}.values())
-    return rates[len(rates) // 2]
+    rate = rates[len(rates) // 2]
+    factor = int(rate / (_SAMPLES_A_PERIOD * band[1])) if band else 1
+    return rate / factor if factor >= _WORTH_DECIMATING else rate
 
 
-def cut(stretch: list[Clip], overlap: float) -> Iterator[Block]:
+def cut(stretch: list[Clip], rate: float, overlap: float) -> Iterator[Block]:
     """Blocks that own equal parts of a stretch, and read `overlap` seconds more on each side."""
-    rate, begin, end = common_rate(stretch), stretch[0].begin, max(c.end for c in stretch)
+    begin, end = stretch[0].begin, max(clip.end for clip in stretch)
     affordable = _MOST_SAMPLES / rate / len({clip.sensor for clip in stretch}) - 2 * overlap
     longest = max(min(_LONGEST_BLOCK, affordable), overlap)
     edges = np.linspace(begin, end, int(np.ceil((end - begin) / longest)) + 1)

@@ -1,4 +1,4 @@
-"""Boxes that a person or a classifier drew around sounds: Raven's, BirdNET's, Audacity's or ours."""
+"""Boxes that a person or a classifier drew: Raven's, BirdNET's, Audacity's or ours."""
 
 import os
 import re
@@ -69,7 +69,7 @@ def _sources(source: TableSource | Sequence[TableSource]) -> Iterator[TableSourc
         if isinstance(each, str | os.PathLike) and Path(each).is_dir():
             yield from sorted(p for p in Path(each).rglob("[!.]*") if p.suffix in (".txt", ".csv"))
         else:
-            yield each  # type: ignore[misc]
+            yield each
 
 
 def _read(source: TableSource, dialect: Dialect, notes: list[str]) -> Table:
@@ -102,7 +102,7 @@ def _boxes(
     channels = np.nan_to_num(table.numbers("channel")).astype(int)
     found: dict[tuple[str, str, str, int], list[Clip]] = {}
     lost = np.zeros(len(table), bool)
-    for row in np.flatnonzero(np.array(labels, object) != "nocall"):
+    for row in np.flatnonzero(np.array(labels, object) != "nocall").tolist():
         key = (files[row], sensors[row], windows[row], int(channels[row]))
         if key not in found:
             found[key] = _drawn_on(table, row, key, clips, names)

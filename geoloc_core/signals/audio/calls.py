@@ -11,7 +11,7 @@ from scipy.ndimage import maximum_filter
 
 from geoloc_core.base.arrays import Array
 from geoloc_core.signals.audio.alignment import Alignment, align
-from geoloc_core.signals.audio.events import Event
+from geoloc_core.signals.audio.events import Event, is_checked
 from geoloc_core.signals.audio.geometry import PATH_ERROR, Geometry
 from geoloc_core.signals.audio.pair_correlation import PairCorrelation
 from geoloc_core.signals.audio.sounds import Sound
@@ -28,6 +28,8 @@ _CONTRAST = {False: 2.0, True: 1.0}
 # Searching all places lifts chance above the level that holds for one sensor's own search.
 _SIGNIFICANCE = 2.5
 _WILD = 4.0
+# Over the background. A cell this loud passes the whitening's margin nearly always.
+_AUDIBLE_DB = 10.0
 
 
 class Calls:
@@ -117,7 +119,7 @@ class Calls:
         )
         heard, place = _consistent(found, place, geometry)
         if not (
-            _confirmed(heard, found.listening, place, geometry)
+            _confirmed(found._replace(heard=heard), place, geometry)
             and np.median(peaks.contrast[heard]) > _CONTRAST[coherent]
             and np.median(found.significance[heard]) > least
         ):
@@ -163,10 +165,13 @@ def _consistent(found: Alignment, place: Array, geometry: Geometry) -> tuple[Arr
     return heard, place
 
 
-def _confirmed(heard: Array, listening: Array, place: Array, geometry: Geometry) -> bool:
-    """The reference; a sensor to spare, or all that listened; and most of those as near."""
-    needed = max(min(geometry.dims + 2, listening.sum()), geometry.dims + 1)
-    if not heard[0] or heard.sum() < needed:
+def _confirmed(found: Alignment, place: Array, geometry: Geometry) -> bool:
+    """The reference must have heard it, with all that listened or enough to check each other."""
+    heard, travel = found.heard, np.maximum(geometry.travel(place), geometry.tolerance)
+    if not heard[0] or heard.sum() <= geometry.dims:
         return False
-    travel = geometry.travel(place)
-    return bool(heard[listening & (travel <= travel[heard].max())].mean() > 0.5)
+    spreading = 20 * np.log10(travel)
+    expected = np.median((found.strengths + spreading)[heard]) - spreading
+    in_range = (travel <= travel[heard].max()) | (expected > _AUDIBLE_DB)
+    missed = found.listening & ~heard
+    return bool(not missed.any() or is_checked(heard.sum(), (missed & in_range).sum(), geometry))

@@ -54,3 +54,12 @@ def same_place(geometry: Geometry, one: Array, other: Array) -> Array:
     apart = geometry.travel(one) - geometry.travel(other)
     apart -= apart.mean(axis=-1, keepdims=True)
     return np.mean((apart / (PATH_ERROR * geometry.paths(one))) ** 2, axis=-1) < 2**2
+
+
+def is_checked(heard: Array, missed: Array, geometry: Geometry) -> Array:
+    """Whether enough sensors heard a sound, beside the number that should have and did not.
+
+    Any few arrivals fit some place, and the more sensors there are to choose from, the more do. So
+    there must be one to spare, and another for every two that missed it.
+    """
+    return 2 * (heard - geometry.dims - 1) > missed

@@ -23,8 +23,8 @@ from geoloc_core.signals.audio.spectrogram import TILE, Spectrogram, convolve, p
 # Envelope bins, each a sixteenth of a frame: about 1 ms.
 _BINS_IN_A_FRAME, _AFTER, _BEFORE, _PEAK = 16, 6, 40, 20
 LEAST_RISE_DB = 6.0
-# An impulse stands well out, is about an octave wide or more, and fades from its start.
-_IMPULSE_RISE_DB, _IMPULSE_WIDTH = 12.0, 0.6
+# An impulse is about an octave wide or more, and fades from its start.
+_IMPULSE_WIDTH = 0.6
 
 
 class Onsets(NamedTuple):
@@ -38,6 +38,15 @@ class Onsets(NamedTuple):
     """Its decibels over what came just before."""
 
     impulsive: Array
+
+    @classmethod
+    def none(cls) -> "Onsets":
+        return cls(*(np.empty(0, kind) for kind in (int, float, float, float, float, bool)))
+
+    @property
+    def clear(self) -> Array:
+        """The impulses that stand well out."""
+        return self.impulsive & (self.rise > 2 * LEAST_RISE_DB)
 
     def take(self, chosen: Array) -> "Onsets":
         return Onsets(*(column[chosen] for column in self))
@@ -58,7 +67,7 @@ def find_onsets(spectrogram: Spectrogram) -> Onsets:
 def _at_sensor(spectrogram: Spectrogram, sensor: int) -> Onsets:
     live, width = spectrogram.live[sensor], spectrogram.size // _BINS_IN_A_FRAME
     if not spectrogram.gain[sensor].any():
-        return Onsets(np.empty(0, int), *np.empty((4, 0)), np.empty(0, bool))
+        return Onsets.none()
     taps, independent = _eckart_filter(spectrogram, sensor)
     usable = np.repeat(live, _BINS_IN_A_FRAME // 2)
     samples = convolve(spectrogram.samples[sensor], taps)[: len(usable) * width]
@@ -83,8 +92,7 @@ def _at_sensor(spectrogram: Spectrogram, sensor: int) -> Onsets:
     rise = 10 * np.log10(peak / before[at])
     tail = ahead[:, 2 * _PEAK :].mean(axis=1)
     spread_out = _relative_width(heads, spectrogram)
-    impulsive = (rise > _IMPULSE_RISE_DB) & (spread_out > _IMPULSE_WIDTH)
-    impulsive &= (later < 2 * after[at]) & (tail < peak / 2)
+    impulsive = (spread_out > _IMPULSE_WIDTH) & (later < 2 * after[at]) & (tail < peak / 2)
     onsets = Onsets(
         np.full(len(at), sensor),
         (first + split) / spectrogram.rate,

@@ -40,7 +40,7 @@ class Peaks(NamedTuple):
 @frozen(eq=False)
 class PairCorrelation:
     curves: Array
-    """Shape (pairs, lags), with no delay in the middle: the correlation, or its envelope squared."""
+    """Shape (pairs, lags), no delay in the middle: signed values, or the envelope squared."""
 
     pairs: Array
     step: float
@@ -97,7 +97,7 @@ class PairCorrelation:
             known = arrivals[self.pairs[:, 0]] - arrivals[self.pairs[:, 1]]
             lags = (np.arange(self.curves.shape[1]) - self.curves.shape[1] // 2) * self.step
             near = np.abs(lags - known[:, None]) < 2 * _GATE * self.geometry.tolerance
-            np.minimum(self.curves, self.curves.mean(axis=1)[:, None], self.curves, where=near)
+            np.minimum(self.curves, self.curves.mean(axis=1)[:, None], out=self.curves, where=near)
 
     def peaks(self, place: Array) -> Peaks:
         """Move each arrival from the place's to where its pairs peak together."""

@@ -54,7 +54,7 @@ def _minimal_sets(onsets: Onsets, geometry: Geometry) -> Iterator[Array]:
     slack = geometry.spacing + 3 * geometry.tolerance
     clearest = np.argsort(-onsets.rise)
     by_sensor = [clearest[onsets.sensor[clearest] == s] for s in range(len(geometry.points))]
-    for seed in np.flatnonzero(onsets.impulsive):
+    for seed in np.flatnonzero(onsets.clear):
         own, choices = onsets.sensor[seed], []
         for sensor in np.argsort(geometry.spacing[own], kind="stable"):
             theirs = by_sensor[sensor]

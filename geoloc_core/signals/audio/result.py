@@ -3,36 +3,27 @@
 from collections import Counter
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from attrs import evolve
 
 from geoloc_core.base.arrays import Array
 from geoloc_core.base.timestamps import Instants
 from geoloc_core.io.atomic_write import check_target, csv_text, write_files
 from geoloc_core.io.tabular.sources import FilePath
 from geoloc_core.io.tabular.times import time_text
-from geoloc_core.signals.audio.blocks import Block
 from geoloc_core.signals.audio.events import Event
-from geoloc_core.signals.audio.geometry import Geometry, Space
+from geoloc_core.signals.audio.geometry import Space
 from geoloc_core.signals.audio.path_error import path_error
 from geoloc_core.signals.audio.recordings import Recordings
-from geoloc_core.signals.audio.scene import Scene
+from geoloc_core.signals.audio.scene import Part
 
 _COLUMNS = (
     "window event emitter sensor toa sigma_toa strength listening x y z speed emitter_height "
     "timing duration low_hz high_hz"
 )
-
-
-class Part(NamedTuple):
-    block: Block
-    positions: Array
-    """Those of the block's sensors, as the sensor table has them."""
-
-    geometry: Geometry
-    scene: Scene
 
 
 class Listened:
@@ -42,12 +33,12 @@ class Listened:
         self, parts: list[Part], found: Recordings, names: Array, space: Space, notes: list[str]
     ) -> None:
         self._parts, self._found, self._names, self._space = parts, found, names, space
-        self._events = dict(self._named_events())
+        self._events = list(self._named_events())
         self._path_error = {
             timing: path_error(
-                [(e, part.geometry) for part, e in self._events.values() if e.timing == timing]
+                [(e, part.geometry) for part, e in self._events if e.timing == timing]
             )
-            for timing in sorted({event.timing for _, event in self._events.values()})
+            for timing in sorted({event.timing for _, event in self._events})
         }
         every = [*notes, *(note for part in parts for note in part.scene.notes), *self._outcome()]
         self.notes = list(dict.fromkeys(every))
@@ -60,7 +51,7 @@ class Listened:
         return "\n".join([self.summary(), *self.notes, repr(self.measurements)])
 
     def summary(self) -> str:
-        counts = Counter(event.timing for _, event in self._events.values())
+        counts = Counter(event.timing for _, event in self._events)
         kinds = ", ".join(f"{number} timed by {timing}" for timing, number in counts.items())
         return (
             f"{len(self)} event{'s' * (len(self) != 1)}{f' ({kinds})' * bool(kinds)} "
@@ -70,7 +61,7 @@ class Listened:
     @cached_property
     def measurements(self) -> pd.DataFrame:
         """One row for each arrival, ready for `locate`. `toa` is text, which keeps every digit."""
-        rows = [row for name in self._events for row in self._rows(name)]
+        rows = [row for pair in self._events for row in self._rows(*pair)]
         table = pd.DataFrame(rows, columns=_COLUMNS.split())
         table["toa"] = self._time_text(table["toa"].to_numpy(float))
         return self._in_users_terms(table)
@@ -80,7 +71,7 @@ class Listened:
         """A sensor table, with a row for each span in which a sensor recorded anything."""
         spans: dict[tuple[str, int], list[list[Any]]] = {}
         for block, positions, _, scene in self._parts:
-            window = block.clips[0].window
+            window = block.window
             for sensor, position, own in zip(
                 block.sensors, positions, scene.listening, strict=True
             ):
@@ -111,20 +102,17 @@ class Listened:
 
         return events_page(self._events, self.measurements, self._names, self._space, self.notes)
 
-    def _named_events(self) -> Iterator[tuple[str, tuple[Part, Event]]]:
+    def _named_events(self) -> Iterator[tuple[Part, Event]]:
         """By their boxes, or else by number."""
-        taken: set[str] = set()
+        seen: Counter[tuple[str, str]] = Counter()
         pairs = ((part, event) for part in self._parts for event in part.scene.events)
         for number, (part, event) in enumerate(pairs, 1):
-            name, repeat = event.name or str(number), 1
-            while name in taken:
-                repeat += 1
-                name = f"{event.name}/{repeat}"
-            taken.add(name)
-            yield name, (part, event)
+            name = event.name or str(number)
+            seen[key := (part.block.window, name)] += 1
+            yield part, evolve(event, name=name if seen[key] == 1 else f"{name}/{seen[key]}")
 
-    def _rows(self, name: str) -> Iterator[tuple[Any, ...]]:
-        (block, positions, geometry, scene), event = self._events[name]
+    def _rows(self, part: Part, event: Event) -> Iterator[tuple[Any, ...]]:
+        block, positions, geometry, scene = part
         sigmas = np.hypot(event.sigma, self._path_error[event.timing] * geometry.paths(event.place))
         listening = sum(
             heard or ((spans[:, 0] <= time) & (time < spans[:, 1])).any()
@@ -135,7 +123,7 @@ class Listened:
         sensors = block.sensors
         for at in np.flatnonzero(event.heard):
             yield (
-                *(block.clips[0].window, name, event.label, self._names[sensors[at]]),
+                *(block.window, event.name, event.label, self._names[sensors[at]]),
                 *(block.begin + event.toa[at], float(f"{sigmas[at]:.3g}")),
                 *(round(event.strength[at], 1), int(listening), *positions[at], geometry.speed),
                 *(self._space.emitter_height, event.timing, round(event.duration, 4)),
@@ -157,7 +145,9 @@ class Listened:
         return table.rename(columns=geodetic) if self._space.geodetic else table
 
     def _outcome(self) -> Iterator[str]:
-        if unplaced := [name for part in self._parts for name in part.scene.unplaced]:
+        placed = {(part.block.window, event.name) for part, event in self._events}
+        tried = [(part.block.window, name) for part in self._parts for name in part.scene.unplaced]
+        if unplaced := [key[1] for key in dict.fromkeys(tried) if key not in placed]:
             some = ", ".join(unplaced[:8]) + ", …" * (len(unplaced) > 8)
             yield f"Too few sensors agreed on a place for {len(unplaced)} of the boxes: {some}."
         if not self._events:
@@ -170,7 +160,7 @@ class Listened:
                 f"The sigmas of events timed by {timing} include {share:.2%} of the travel time, "
                 "for the paths' own error."
             )
-        heard = {s for part, e in self._events.values() for s in part.block.sensors[e.heard]}
+        heard = {s for part, e in self._events for s in part.block.sensors[e.heard]}
         deaf = sorted({s for part in self._parts for s in part.block.sensors} - heard)
         if self._events and deaf:
             yield (

@@ -20,6 +20,8 @@ from geoloc_core.signals.audio.spectrogram import Spectrogram
 
 # An onset is good to a few samples, so it serves only where the paths are no truer than that.
 _ONSET_SAMPLES = 4
+# Frames. A tile and a frame's overlap blur a moment by this much.
+_SAME_MOMENT = 4
 
 
 class Scene(NamedTuple):
@@ -35,21 +37,26 @@ class Scene(NamedTuple):
     notes: list[str]
 
 
+class Part(NamedTuple):
+    block: Block
+    positions: Array
+    """Those of the block's sensors, as the sensor table has them."""
+
+    geometry: Geometry
+    scene: Scene
+
+
 def hear(
     block: Block, geometry: Geometry, band: tuple[float, float] | None, boxes: Sequence[Box] | None
 ) -> Scene:
     notes: list[str] = []
     spectrogram = Spectrogram.of(block.read(notes), block.rate, block.tops, band)
-    impulses: list[Event] = []
-    onsets = None
-    if geometry.tolerance > _ONSET_SAMPLES / min(block.rate, 2 * (band or (0, np.inf))[1]):
-        onsets = find_onsets(spectrogram)
-        impulses = associate(onsets, spectrogram, geometry)
+    by_onset = geometry.tolerance > _ONSET_SAMPLES / min(block.rate, 2 * (band or (0, np.inf))[1])
+    onsets = find_onsets(spectrogram) if by_onset else Onsets.none()
+    impulses = associate(onsets, spectrogram, geometry)
     if boxes is None:
         early, late = np.subtract(block.owned, block.begin)
-        calls = _calls(spectrogram, geometry, impulses, late)
-        step, dims = spectrogram.step, geometry.dims
-        events = impulses + [call for call in calls if not _is_impulse(call, onsets, step, dims)]
+        events = [*impulses, *_calls(spectrogram, geometry, impulses, onsets, late)]
         unplaced: list[str] = []
         events = [
             e for e in without_echoes(events, spectrogram, geometry) if early <= e.first < late
@@ -63,32 +70,33 @@ def hear(
 
 
 def _calls(
-    spectrogram: Spectrogram, geometry: Geometry, impulses: list[Event], until: float
+    spectrogram: Spectrogram,
+    geometry: Geometry,
+    impulses: list[Event],
+    onsets: Onsets,
+    until: float,
 ) -> Iterator[Event]:
-    sounds, calls = Sounds(spectrogram), Calls(spectrogram, geometry)
+    sounds, calls, step = Sounds(spectrogram), Calls(spectrogram, geometry), spectrogram.step
     for impulse in impulses:
-        sounds.strike_out_impulse(impulse.arrivals(geometry) / spectrogram.step)
+        sounds.strike_out_impulse(impulse.arrivals(geometry), geometry.crossing / 2)
     for sound in sounds:
-        reach = geometry.spacing[sound.sensor] / spectrogram.step
-        too_late = sound.frames.start - reach.max() > until / spectrogram.step
-        if not too_late and sounds.witnesses(sound, reach) > geometry.dims:
-            for event in calls.voices(sound):
-                arrivals = event.arrivals(geometry) / spectrogram.step
-                sounds.strike_out(sound, arrivals - arrivals[sound.sensor])
+        # Any impulse correlates with any other, so what their onsets left open stays open. Only
+        # one that is too faint for onsets at most sensors is taken, and with two sensors to spare.
+        at_peak = np.abs(onsets.time - sound.loudest * step) < _SAME_MOMENT * step
+        is_impulse = (at_peak & onsets.impulsive & (onsets.sensor == sound.sensor)).any()
+        needed, reach = geometry.dims + (3 if is_impulse else 1), geometry.spacing[sound.sensor]
+        too_late = sound.frames.start * step - reach.max() > until
+        if (
+            too_late
+            or needed > len(reach)
+            or sounds.witnesses(sound, reach / step) <= geometry.dims
+        ):
+            continue
+        for event in calls.voices(sound):
+            sounds.strike_out(sound, geometry.travel(event.place))
+            begins_it = np.abs(onsets.time - event.toa[onsets.sensor]) < _SAME_MOMENT * step
+            if event.heard.sum() >= max(needed, 3 * (begins_it & onsets.clear).sum()):
                 yield event
-
-
-def _is_impulse(event: Event, onsets: Onsets | None, step: float, dims: int) -> bool:
-    """Any impulse correlates with any other, so what their onsets left open stays open.
-
-    Only one that is too faint for its onsets may be taken, with two sensors to spare.
-    """
-    if onsets is None:
-        return False
-    near, heard = np.abs(onsets.time - event.toa[onsets.sensor]) < 4 * step, event.heard.sum()
-    if len(set(onsets.sensor[near & onsets.impulsive])) > heard / 3:
-        return True
-    return bool(near.any() and event.duration < 8 * step and heard < dims + 3)
 
 
 def _boxed(
@@ -102,7 +110,9 @@ def _boxed(
     events: list[tuple[int, Event]] = []
     unplaced, slack = [], 2 * spectrogram.step
     # Small boxes first, so that their sounds are out of the way of the large ones around them.
-    for box in sorted(boxes, key=lambda box: box.end - box.begin):
+    for box in sorted(boxes, key=lambda box: (box.end - box.begin, box.high - box.low)):
+        if any(event.name == box.name for _, event in events):
+            continue
         begin, end = box.begin - block.begin, box.end - block.begin
         sensors = np.flatnonzero(np.isin(block.sensors, box.sensors))
         if (sound := sounds.in_box(sensors, (begin, end), (box.low, box.high))) is None:
@@ -129,7 +139,7 @@ def _holds(sound: Sound, event: Event, spectrogram: Spectrogram, geometry: Geome
     arrival = event.arrivals(geometry)[sound.sensor]
     begin, end = (frame * spectrogram.step for frame in (sound.frames.start, sound.frames.stop))
     if event.timing == "onset":
-        return bool(abs(arrival - begin) < 8 * spectrogram.step)
+        return bool(abs(arrival - begin) < 2 * _SAME_MOMENT * spectrogram.step)
     low, high = (at * spectrogram.resolution for at in (sound.bins.start, sound.bins.stop))
     in_band = event.band[0] < high and low < event.band[1]
     return bool(in_band and begin < arrival + event.duration and arrival < end)

@@ -31,7 +31,7 @@ def import_soundfile() -> Any:
     return soundfile
 
 
-@frozen
+@frozen(eq=False)
 class SoundFile:
     path: Path
     rate: int

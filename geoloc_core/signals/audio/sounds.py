@@ -21,6 +21,8 @@ _FRAMES, _BINS = TILE
 _JOINED = 5
 # A sound ends where it has fallen this far under its peak.
 _RANGE_DB = 20.0
+# A tile that is this much louder than a known source explains belongs to another.
+_LOUDER_DB = 6.0
 LONGEST = 192
 """Frames: about a second and a half. A longer sound is cut up, since its source may move."""
 
@@ -33,6 +35,9 @@ class Sound(NamedTuple):
     bins: slice
     mask: Array
     """Which cells (frames, bins) of that box it fills."""
+
+    loudest: int
+    """Its loudest frame."""
 
 
 class Sounds:
@@ -81,20 +86,32 @@ class Sounds:
             for tiles, more in zip(self._decibels, (reach / _FRAMES).astype(int), strict=True)
         )
 
-    def strike_out_impulse(self, arrivals: Array) -> None:
-        """Everything from each sensor's arrival, in frames, to the end of its reverberation."""
-        for tiles, row in zip(self._unclaimed, (arrivals / _FRAMES).astype(int), strict=True):
-            tiles[max(row - 1, 0) : max(row + MEMORY, 0)] = 0
+    def strike_out_impulse(self, arrivals: Array, seconds: float) -> None:
+        """All that each sensor has from its arrival on, for `seconds` or a room's reverberation."""
+        length = max(MEMORY, int(seconds / self._step / _FRAMES))
+        for tiles, arrival in zip(self._unclaimed, arrivals, strict=True):
+            row = int(arrival / self._step / _FRAMES)
+            tiles[max(row - 1, 0) : max(row + length, 0)] = 0
 
-    def strike_out(self, sound: Sound, shifts: Array) -> None:
-        """At each sensor, `shifts` frames later, together with its reverberation."""
+    def strike_out(self, sound: Sound, travel: Array) -> None:
+        """Each sensor's share of a sound and its reverberation, but nothing that is much louder.
+
+        `travel` is the source's travel time to each.
+        """
         rows, columns = _tiles(sound.frames, sound.bins)
-        patch = np.pad(sound.mask[::_FRAMES, ::_BINS], ((0, MEMORY), (0, 0)))
-        patch = ndimage.maximum_filter1d(patch, MEMORY, axis=0, origin=(MEMORY - 1) // 2)
-        for tiles, shift in zip(self._unclaimed, np.rint(shifts / _FRAMES), strict=True):
-            at = np.arange(len(patch)) + rows.start + int(shift)
+        own = self._decibels[sound.sensor, rows, columns] * sound.mask[::_FRAMES, ::_BINS]
+        own = ndimage.maximum_filter(np.pad(own, ((0, MEMORY), (0, 0))), _JOINED)
+        own = ndimage.maximum_filter1d(own, MEMORY, axis=0, origin=(MEMORY - 1) // 2)
+        # A source may be much nearer to the reference than its fix can show.
+        spread = np.maximum(travel, travel.mean() / 4)
+        gains = 20 * np.log10(spread[sound.sensor] / spread) + _LOUDER_DB
+        shifts = np.rint((travel - travel[sound.sensor]) / self._step / _FRAMES).astype(int)
+        for tiles, shift, gain in zip(self._unclaimed, shifts, gains, strict=True):
+            at = np.arange(len(own)) + rows.start + shift
             inside = (at >= 0) & (at < len(tiles))
-            tiles[at[inside], columns] *= ~patch[inside]
+            theirs, ours = tiles[at[inside], columns], own[inside]
+            louder = theirs > np.maximum(ours + gain, 2 * _LOUDER_DB)
+            tiles[at[inside], columns] = theirs * ((ours == 0) | louder)
 
     def _enqueue(self, sensor: int, box: _Box, tiles: Array) -> None:
         if tiles.sum() < _LEAST_DECIBELS:
@@ -147,7 +164,9 @@ def _sound(sensor: int, box: _Box, tiles: Array, rows: slice) -> Sound:
     low, high = np.searchsorted(share, share[-1] * np.array([0.005, 0.995]))
     columns = slice(max(int(low) - 1, 0), min(int(high) + 2, len(share)))
     mask = patch[:, columns].repeat(_FRAMES, axis=0).repeat(_BINS, axis=1)
-    return Sound(sensor, _within(box[0], rows, _FRAMES), _within(box[1], columns, _BINS), mask)
+    frames = _within(box[0], rows, _FRAMES)
+    loudest = frames.start + _FRAMES * int(tiles[rows].sum(axis=1).argmax())
+    return Sound(sensor, frames, _within(box[1], columns, _BINS), mask, loudest)
 
 
 @kernel

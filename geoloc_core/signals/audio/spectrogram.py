@@ -39,7 +39,7 @@ class Spectrogram:
     """Those inside the band."""
 
     tiles: Array
-    """Shape (sensors, rows, columns): the mean power of each `TILE`, where the background's is 1."""
+    """Shape (sensors, rows, columns): the mean power of each `TILE`, over the background's."""
 
     gain: Array
     """Shape (sensors, all bins): what makes the background's power 1. Zero outside the band."""

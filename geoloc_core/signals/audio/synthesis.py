@@ -41,7 +41,7 @@ def simulate_audio(
     path_error: float = 0.0,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """Write a WAV file for each sensor, recordings.csv, sensors.csv and truth.csv; return the truth.
+    """Write each sensor's WAV file, recordings.csv, sensors.csv and truth.csv; return the truth.
 
     Args:
         sensors: Positions in metres. By default, nine in a square, 40 m apart.

@@ -24,7 +24,7 @@ MEMORY = 10
 
 @kernel
 def whiten(spectra: Array, allowed: Array) -> Array:
-    """The cells that are `allowed` (sensors, frames, bins). `spectra` begin `MEMORY` frames earlier."""
+    """The `allowed` cells (sensors, frames, bins). `spectra` begin `MEMORY` frames earlier."""
     sensors, frames, bins = spectra.shape
     whitened = np.zeros(allowed.shape, np.complex64)
     for sensor in range(sensors):
