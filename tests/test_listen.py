@@ -136,6 +136,18 @@ def test_noise_alone_gives_an_empty_table_and_says_so(tmp_path):
     assert "No sound reached enough sensors" in heard.report()
 
 
+def test_rain_on_each_recorder_is_no_event(tmp_path):
+    simulate_audio(tmp_path, [[0, 0], [80, 0], [80, 80], [0, 80]], seconds=12, snr_db=-80)
+    random = np.random.default_rng(0)
+    for path in sorted(tmp_path.glob("*.wav")):
+        samples, rate = soundfile.read(path)
+        for at in random.integers(0, len(samples) - 100, 60):
+            drop = random.standard_normal(100) * np.exp(-np.arange(100) / 15)
+            samples[at : at + 100] += drop * 10 ** random.uniform(-1.7, -0.5)
+        soundfile.write(path, samples, rate)
+    assert len(heard_in(tmp_path)) == 0
+
+
 def retimed(folder, shifts):
     table = pd.read_csv(folder / "recordings.csv")
     starts = pd.to_datetime(table["start"]) + pd.to_timedelta(shifts, "s")
@@ -149,10 +161,13 @@ def test_one_clock_that_is_a_second_wrong_is_left_out_and_named(meadow):
     assert any("No event has an arrival at R5" in note for note in heard.notes)
 
 
-def test_unsynchronised_recorders_give_no_events(meadow):
-    folder, _ = meadow
-    shifts = np.random.default_rng(0).uniform(-0.5, 0.5, 9)
-    assert len(listen(retimed(folder, shifts), folder / "sensors.csv", speed=343)) == 0
+@pytest.mark.parametrize("seed", range(3))
+def test_unsynchronised_recorders_are_never_passed_in_silence(meadow, seed):
+    folder, truth = meadow
+    shifts = np.random.default_rng(seed).uniform(-0.5, 0.5, 9)
+    heard = listen(retimed(folder, shifts), folder / "sensors.csv", speed=343)
+    assert len(heard) < len(truth) / 2
+    assert "Check the start times" in " ".join(heard.notes)
 
 
 def test_recordings_as_they_come(tmp_path):

@@ -75,7 +75,7 @@ def read_recordings(
     for path in dict.fromkeys(entry.file.path for entry in entries if not entry.start):
         notes.append(f"{path}: left out, since nothing gives its start time. {_USE_A_TABLE}")
     if not (entries := [entry for entry in entries if entry.start]):
-        raise InputError(" ".join(["No recording can be used.", *notes[before : before + 3]]))
+        raise InputError(" ".join(["No recording can be used.", *notes[before:][-1:]]))
     return _on_one_time_line(entries, sensors, speed, plain, notes)
 
 

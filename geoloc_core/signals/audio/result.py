@@ -20,6 +20,8 @@ from geoloc_core.signals.audio.path_error import path_error
 from geoloc_core.signals.audio.recordings import Recordings
 from geoloc_core.signals.audio.scene import Part
 
+# A sound that fits no place is refused once at each sensor, and so are some of its echoes.
+_REFUSED_FOR_EACH = 8
 _COLUMNS = (
     "window event emitter sensor toa sigma_toa strength listening x y z speed emitter_height "
     "timing duration low_hz high_hz"
@@ -154,6 +156,11 @@ class Listened:
             yield (
                 "No sound reached enough sensors at times that fit one place. Check the start "
                 "times, the positions and the speed; --band and --dims 2 may help."
+            )
+        elif sum(part.scene.refused for part in self._parts) > _REFUSED_FOR_EACH * len(self):
+            yield (
+                "Most loud sounds fit no place, so these events may fit by chance. Check the start "
+                "times, the positions and the speed, and look at the --report."
             )
         for timing, share in self._path_error.items():
             yield (

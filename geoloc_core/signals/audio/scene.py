@@ -22,6 +22,7 @@ from geoloc_core.signals.audio.spectrogram import Spectrogram
 _ONSET_SAMPLES = 4
 # Frames. A tile and a frame's overlap blur a moment by this much.
 _SAME_MOMENT = 4
+_LOUD_DB = 20.0
 
 
 class Scene(NamedTuple):
@@ -33,6 +34,9 @@ class Scene(NamedTuple):
 
     unplaced: list[str]
     """The names of the boxes that gave no event."""
+
+    refused: int
+    """How often a loud sound at some sensor fitted no place."""
 
     notes: list[str]
 
@@ -56,17 +60,18 @@ def hear(
     impulses = associate(onsets, spectrogram, geometry)
     if boxes is None:
         early, late = np.subtract(block.owned, block.begin)
-        events = [*impulses, *_calls(spectrogram, geometry, impulses, onsets, late)]
+        calls = list(_calls(spectrogram, geometry, impulses, onsets, late))
+        events, refused = [*impulses, *filter(None, calls)], calls.count(None)
         unplaced: list[str] = []
         events = [
             e for e in without_echoes(events, spectrogram, geometry) if early <= e.first < late
         ]
     else:
         impulses = without_echoes(impulses, spectrogram, geometry)
-        events, unplaced = _boxed(block, spectrogram, geometry, impulses, boxes)
+        (events, unplaced), refused = _boxed(block, spectrogram, geometry, impulses, boxes), 0
     edges = (np.flatnonzero(np.diff(live, prepend=0, append=0)) for live in spectrogram.live)
     listening = [(own.reshape(-1, 2) + np.array([0, 1])) * spectrogram.step for own in edges]
-    return Scene(sorted(events, key=lambda event: event.first), listening, unplaced, notes)
+    return Scene(sorted(events, key=lambda event: event.first), listening, unplaced, refused, notes)
 
 
 def _calls(
@@ -75,7 +80,8 @@ def _calls(
     impulses: list[Event],
     onsets: Onsets,
     until: float,
-) -> Iterator[Event]:
+) -> Iterator[Event | None]:
+    """Yields None for each loud sound that fits no place."""
     sounds, calls, step = Sounds(spectrogram), Calls(spectrogram, geometry), spectrogram.step
     for impulse in impulses:
         sounds.strike_out_impulse(impulse.arrivals(geometry), geometry.crossing / 2)
@@ -86,13 +92,12 @@ def _calls(
         is_impulse = (at_peak & onsets.impulsive & (onsets.sensor == sound.sensor)).any()
         needed, reach = geometry.dims + (3 if is_impulse else 1), geometry.spacing[sound.sensor]
         too_late = sound.frames.start * step - reach.max() > until
-        if (
-            too_late
-            or needed > len(reach)
-            or sounds.witnesses(sound, reach / step) <= geometry.dims
-        ):
+        if too_late or sounds.witnesses(sound, reach / step) <= geometry.dims:
             continue
-        for event in calls.voices(sound):
+        voices = calls.voices(sound) if needed <= len(reach) else []
+        if not voices and sound.decibels > _LOUD_DB:
+            yield None
+        for event in voices:
             sounds.strike_out(sound, geometry.travel(event.place))
             begins_it = np.abs(onsets.time - event.toa[onsets.sensor]) < _SAME_MOMENT * step
             if event.heard.sum() >= max(needed, 3 * (begins_it & onsets.clear).sum()):

@@ -37,7 +37,8 @@ class Sound(NamedTuple):
     """Which cells (frames, bins) of that box it fills."""
 
     loudest: int
-    """Its loudest frame."""
+    decibels: float
+    """Its loudest frame, and its loudest tile's level over the background."""
 
 
 class Sounds:
@@ -166,7 +167,8 @@ def _sound(sensor: int, box: _Box, tiles: Array, rows: slice) -> Sound:
     mask = patch[:, columns].repeat(_FRAMES, axis=0).repeat(_BINS, axis=1)
     frames = _within(box[0], rows, _FRAMES)
     loudest = frames.start + _FRAMES * int(tiles[rows].sum(axis=1).argmax())
-    return Sound(sensor, frames, _within(box[1], columns, _BINS), mask, loudest)
+    bins = _within(box[1], columns, _BINS)
+    return Sound(sensor, frames, bins, mask, loudest, float(tiles[rows].max()))
 
 
 @kernel
