@@ -25,8 +25,8 @@ from geoloc_core.signals.audio.whitening import MEMORY, whiten
 from geoloc_core.signals.peak_refinement import HANN_BINS, climb
 
 _FALSE_ALARM = 0.01
-# Of Newton's method, in each of the two rounds over the sensors.
-_STEPS = 2
+# In each round over the sensors.
+_NEWTON_STEPS = (2, 1)
 # The share of a neighbourhood of cells that must be in phase for it to be this sound's.
 _IN_PHASE = 0.5
 
@@ -50,6 +50,9 @@ class Alignment(NamedTuple):
 
     share: float
     """The part of the reference's power that lies in or beside those cells."""
+
+    coherent: bool
+    """Whether the carrier's phase was used."""
 
 
 def align(
@@ -83,10 +86,10 @@ def align(
     mass = weights.sum(axis=(0, 1)) + 1e-30
     trials = 1 + searched * spectrogram.resolution * mass.sum() ** 2 / (mass @ mass)
     heard = np.ones(len(sensors), bool)
-    for _ in range(2):
+    for steps in _NEWTON_STEPS:
         for sensor in range(len(sensors)):
-            against = np.einsum("jf,jf->f", cross[sensor], (turns * heard[:, None]).conj())
-            fine[sensor], turns[sensor] = _peak(against, cycles, fine[sensor], coherent)
+            against = heard @ (cross[sensor] * turns.conj())
+            fine[sensor], turns[sensor] = _peak(against, cycles, fine[sensor], coherent, steps)
         against = np.einsum("ijf,jf->if", cross, turns.conj() * heard[:, None]) * turns
         significance = np.maximum(against.real.sum(axis=1), 0) ** 2 / (chance @ heard + 1e-30)
         significance /= np.log(trials / _FALSE_ALARM)
@@ -113,17 +116,20 @@ def align(
         explained,
         np.maximum((agreed * explained).sum(axis=1), 0),
         float(powers[0][maximum_filter(explained, 3)].sum() / (powers[0].sum() + 1e-30)),
+        coherent,
     )
 
 
-def _peak(spectrum: Array, cycles: Array, start: float, coherent: bool) -> tuple[float, Array]:
+def _peak(
+    spectrum: Array, cycles: Array, start: float, coherent: bool, steps: int
+) -> tuple[float, Array]:
     """The nearest peak's delay in samples, and the turn of each bin that undoes it."""
     if coherent:
         # With its mirror image a spectrum is a real signal's, and a constant keeps troughs out.
         both = np.concatenate([spectrum, spectrum.conj(), [2 * np.abs(spectrum).sum()]])
-        delay = climb(both, np.concatenate([cycles, -cycles, [0]]), start, _STEPS)
+        delay = climb(both, np.concatenate([cycles, -cycles, [0]]), start, steps)
         return delay, np.exp(2j * np.pi * cycles * delay)
-    delay = climb(spectrum, cycles - cycles.mean(), start, _STEPS)
+    delay = climb(spectrum, cycles - cycles[len(cycles) // 2], start, steps)
     turn = np.exp(2j * np.pi * cycles * delay)
     return delay, turn * np.exp(-1j * np.angle(spectrum @ turn))
 

@@ -13,7 +13,7 @@ from geoloc_core.base.arrays import Array
 from geoloc_core.signals.audio.alignment import Alignment, align
 from geoloc_core.signals.audio.events import Event, is_checked
 from geoloc_core.signals.audio.geometry import PATH_ERROR, Geometry
-from geoloc_core.signals.audio.pair_correlation import PairCorrelation
+from geoloc_core.signals.audio.pair_correlation import PairCorrelation, Peaks
 from geoloc_core.signals.audio.sounds import Sound
 from geoloc_core.signals.audio.spectrogram import Spectrogram, power
 from geoloc_core.signals.audio.whitening import MEMORY, whiten
@@ -25,6 +25,7 @@ _FAIR_SHARE = 0.25
 # The typical sensor's peak must be this many times any at another delay, in energy. Where phase
 # counts, neighbouring cycles are always nearly as high, and it need only be the highest.
 _CONTRAST = {False: 2.0, True: 1.0}
+_PLAIN_CONTRAST = 2.5
 # Searching all places lifts chance above the level that holds for one sensor's own search.
 _SIGNIFICANCE = 2.5
 _WILD = 4.0
@@ -63,23 +64,32 @@ class Calls:
             allowed = possible & ~self._taken[sensors, rows, sound.bins]
             if power(whiten(spectra[:1], allowed[:1])).sum() <= _FAIR_SHARE * whole:
                 return
-            cells = whiten(spectra, allowed)
-            correlation = PairCorrelation.of(cells, sound.bins.start, self._spectrogram, geometry)
-            for event in known:
-                correlation.mute(event.arrivals(self._geometry)[sensors])
-            # Pairs without the reference may be loudest with another sound altogether.
-            tries = (
-                self._check(sound, sensors, correlation, only, least) for only in (False, True)
-            )
+            searches = self._searches(sound, sensors, whiten(spectra, allowed), geometry, known)
+            tries = (self._check(sound, sensors, *search, least) for search in searches)
             if (result := next(filter(None, tries), None)) is None:
                 return
             event, found = result
             taken = maximum_filter(found.explained, 3)
             self._taken[sensors[:, None], self._rows(sound, found.delays), sound.bins] |= taken
             known.append(event)
-            if correlation.coherent:  # A room's reflections are coherent too, but weak.
+            if found.coherent:  # A room's reflections are coherent too, but weak.
                 least = max(least, _FAIR_SHARE * float(np.median(found.significance)))
             yield result
+
+    def _searches(
+        self, sound: Sound, sensors: Array, cells: Array, geometry: Geometry, known: list[Event]
+    ) -> Iterator[tuple[PairCorrelation, Array, Peaks]]:
+        """Places with their peaks, in the order that they are worth checking."""
+        for rows in (1, len(sensors)):
+            pairs = PairCorrelation.of(cells, sound.bins.start, self._spectrogram, geometry, rows)
+            for event in known:
+                pairs.mute(event.arrivals(self._geometry)[sensors])
+            peaks = pairs.peaks(place := pairs.place(first_only=False))
+            # The reference's own few pairs are enough if each of them leaves no doubt.
+            if rows > 1 or peaks.contrast.min() > _PLAIN_CONTRAST:
+                yield pairs, place, peaks
+        # Pairs without the reference may be loudest with another sound altogether.
+        yield pairs, (place := pairs.place(first_only=True)), pairs.peaks(place)
 
     def _neighbours(self, sound: Sound) -> Array:
         """The nearest that listened, the reference first; in a small array, some from all over."""
@@ -104,12 +114,11 @@ class Calls:
         sound: Sound,
         sensors: Array,
         correlation: PairCorrelation,
-        first_only: bool,
+        place: Array,
+        peaks: Peaks,
         least: float,
     ) -> tuple[Event, Alignment] | None:
         geometry, coherent = correlation.geometry, correlation.coherent
-        place = correlation.place(first_only)
-        peaks = correlation.peaks(place)
         if np.count_nonzero(peaks.contrast > _CONTRAST[coherent]) < geometry.dims:
             return None
         allowed = ~self._taken[sensors[:, None], self._rows(sound, peaks.delays), sound.bins]
@@ -157,7 +166,7 @@ def _consistent(found: Alignment, place: Array, geometry: Geometry) -> tuple[Arr
     heard = found.heard.copy()
     while heard.sum() > geometry.dims:
         sigmas = np.hypot(found.sigmas, PATH_ERROR * geometry.paths(place))[None]
-        fit = geometry.fit(place[None], np.where(heard, found.delays, np.nan)[None], sigmas, 2)
+        fit = geometry.fit(place[None], np.where(heard, found.delays, np.nan)[None], sigmas, 1)
         misfit = np.abs(fit.residuals / sigmas)[0]
         if misfit.max() < _WILD:
             return heard, fit.place[0]

@@ -86,7 +86,7 @@ def _is_echo(event: Event, sound: Event, spectrogram: Spectrogram, geometry: Geo
     # An impulse's strength is its peak's and a call's is a mean, so the two do not compare.
     if event.timing == sound.timing and np.median(loss) < _WEAKER_DB:
         return False
-    ours, theirs = (np.median((e.toa - geometry.travel(e.place))[e.heard]) for e in (event, sound))
+    ours, theirs = (np.mean((e.toa - geometry.travel(e.place))[e.heard]) for e in (event, sound))
     late, detour = ours - theirs, np.linalg.norm(event.place - sound.place) / geometry.speed
     if slack:
         if event.band[0] > sound.band[1] or event.band[1] < sound.band[0]:

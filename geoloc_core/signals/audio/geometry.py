@@ -8,7 +8,7 @@ import numpy as np
 from attrs import evolve, frozen
 from scipy.spatial.distance import cdist
 
-from geoloc_core.base.arrays import Array
+from geoloc_core.base.arrays import Array, length
 from geoloc_core.base.errors import InputError
 from geoloc_core.base.frames import Frame, frame_for
 from geoloc_core.base.regions import region_bounds
@@ -67,7 +67,7 @@ class Geometry:
         return PATH_ERROR * self.typical_path
 
     def travel(self, place: Array) -> Array:
-        return np.linalg.norm(place[..., None, :] - self.points, axis=-1) / self.speed
+        return length(place[..., None, :] - self.points) / self.speed
 
     def paths(self, place: Array) -> Array:
         """The seconds of each path that its error grows with.
@@ -81,7 +81,7 @@ class Geometry:
     def slopes(self, place: Array) -> Array:
         """Each arrival's gradient in x, y, z and the emission time: shape (…, sensors, 4)."""
         offsets = place[..., None, :] - self.points
-        distances = np.maximum(np.linalg.norm(offsets, axis=-1, keepdims=True), 1e-9)
+        distances = np.maximum(length(offsets)[..., None], 1e-9)
         free = self.bounds[0] < self.bounds[1]
         return np.concatenate([offsets * free / distances / self.speed, 1 + 0 * distances], -1)
 

@@ -16,12 +16,12 @@ class Packing:
         """`onsets` are those that each explanation uses."""
         owner = np.repeat(np.arange(len(onsets)), [len(own) for own in onsets])
         self._uses = sparse.csr_matrix((np.ones(len(owner)), (owner, np.concatenate(onsets))))
-        self._scores = scores
+        self._users, self._scores = self._uses.T.tocsr(), scores
         self.chosen = self._solve(np.arange(len(scores)))
 
     def overlapping(self, some: Array) -> Array:
         """Whether each explanation shares an onset with any of `some`."""
-        return self._uses @ np.asarray(self._uses[some].sum(axis=0)).ravel() > 0
+        return self._uses @ (self._users @ np.bincount(some, minlength=len(self._scores))) > 0
 
     def margin(self, chosen: int, alike: Array) -> float:
         """How much the total falls if a chosen explanation, and all `alike`, are ruled out."""
@@ -34,8 +34,10 @@ class Packing:
         return float(self._scores[freed].sum() - self._scores[instead].sum())
 
     def _solve(self, allowed: Array) -> Array:
+        if len(allowed) < 2:
+            return allowed
         uses = self._uses[allowed]
-        if not len(allowed) or uses.sum(axis=0).max() <= 1:
+        if uses.sum(axis=0).max() <= 1:
             return allowed
         best = milp(
             -self._scores[allowed],

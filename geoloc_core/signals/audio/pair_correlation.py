@@ -51,18 +51,23 @@ class PairCorrelation:
 
     @classmethod
     def of(
-        cls, cells: Array, first_bin: int, spectrogram: Spectrogram, geometry: Geometry
+        cls, cells: Array, first_bin: int, spectrogram: Spectrogram, geometry: Geometry, rows: int
     ) -> "PairCorrelation":
-        """`cells` (sensors, frames, bins) are whitened, and start at an even bin."""
+        """`cells` (sensors, frames, bins) are whitened, and start at an even bin.
+
+        Only the pairs of the first `rows` sensors are taken.
+        """
         signals, size = baseband(cells)
         rate = size * spectrogram.resolution
         lags = int((geometry.crossing + _GATE * geometry.tolerance) * rate) + HALF_TAPS
-        pairs = np.column_stack(np.triu_indices(len(cells), 1))
+        pairs = np.column_stack(np.triu_indices(rows, 1, len(cells)))
         spectra = fft.fft(signals, fft.next_fast_len(max(signals.shape[1], lags) + lags + 1))
         top = (first_bin + cells.shape[2]) * spectrogram.resolution
         coherent, conjugates = geometry.tolerance * top < _COHERENT, spectra.conj()
         curves = np.empty((len(pairs), 2 * lags + 1), np.complex64 if coherent else np.float32)
-        for first, spectrum in enumerate(spectra[:-1]):  # Few at a time stay in the cache.
+        for first, spectrum in enumerate(
+            spectra[: min(rows, len(cells) - 1)]
+        ):  # Few at a time stay in the cache.
             circular = fft.ifft(spectrum * conjugates[first + 1 :], overwrite_x=True)
             own = curves[np.searchsorted(pairs[:, 0], first) :][: len(circular)]
             halves = circular[:, -lags:], circular[:, : lags + 1]

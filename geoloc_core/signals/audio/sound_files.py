@@ -79,7 +79,12 @@ class SoundFile:
                     reader.seek(begin)
                     while begin < end:
                         stop = min(begin + _FRAMES_AT_ONCE, end)
-                        reader.read(out=samples[begin - first : stop - first])
+                        part = samples[begin - first : stop - first]
+                        if self.subtype == "PCM_16":  # NumPy scales them quicker than libsndfile.
+                            read = reader.read(stop - begin, "int16", always_2d=True)
+                            np.multiply(read, np.float32(2**-15), out=part[: len(read)])
+                        else:
+                            reader.read(out=part)
                         begin = stop
             except (OSError, RuntimeError):
                 begin, whole = begin + _FRAMES_AT_ONCE, False

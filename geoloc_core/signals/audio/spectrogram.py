@@ -127,8 +127,9 @@ def convolve(samples: Array, taps: Array) -> Array:
     windows = sliding_window_view(np.pad(samples, (len(taps) - 1, step)), size)[::step]
     result = np.empty((len(windows), step), np.float32)
     for at in range(0, len(windows), batch := _CACHED_SAMPLES // size + 1):
-        spectra = fft.rfft(windows[at : at + batch]) * response
-        result[at : at + batch] = fft.irfft(spectra, size)[:, len(taps) - 1 :]
+        spectra = fft.rfft(windows[at : at + batch])
+        spectra *= response
+        result[at : at + batch] = fft.irfft(spectra, size, overwrite_x=True)[:, len(taps) - 1 :]
     return result.ravel()[: len(samples)]
 
 

@@ -7,7 +7,7 @@ array, as its resolution does.
 """
 
 import math
-from functools import cache
+from functools import cache, lru_cache
 from itertools import product
 
 import numpy as np
@@ -34,7 +34,10 @@ def steer(curves: Array, pairs: Array, step: float, geometry: Geometry) -> Array
             maxima[level - 1, :, :-half], maxima[level - 1, :, half:], out=maxima[level, :, :-half]
         )
     unit = step * geometry.speed
-    centres, halves = (part / unit for part in _first_cells(geometry))
+    middle = np.clip((geometry.points.min(0) + geometry.points.max(0)) / 2, *geometry.bounds)
+    side = geometry.crossing * geometry.speed / _ACROSS
+    first = _first_cells(side, tuple(middle), tuple(geometry.bounds.ravel()), geometry.dims)
+    centres, halves = (part / unit for part in first)
     corners = _lattice((-0.5, 0.5), geometry.dims)
     for _ in range(math.ceil(math.log2(geometry.crossing / step / _ACROSS)) + 1):
         bounds = _bounds(maxima, pairs, geometry.points / unit, centres, halves)
@@ -50,19 +53,21 @@ def _lattice(values: tuple[float, ...], dims: int) -> Array:
     return np.array(list(product(values, values, values if dims == 3 else [0.0])))
 
 
-def _first_cells(geometry: Geometry) -> tuple[Array, Array]:
+@lru_cache(16)
+def _first_cells(
+    side: float, middle: tuple[float, ...], corners: tuple[float, ...], dims: int
+) -> tuple[Array, Array]:
     """Centres and half-sides: a cube around the array, then shells, each twice the last."""
-    side = geometry.crossing * geometry.speed / _ACROSS
-    middle = np.clip((geometry.points.min(0) + geometry.points.max(0)) / 2, *geometry.bounds)
-    cube = _lattice(tuple(np.arange(_ACROSS) - (_ACROSS - 1) / 2), geometry.dims)
+    bounds = np.reshape(corners, (2, 3))
+    cube = _lattice(tuple(np.arange(_ACROSS) - (_ACROSS - 1) / 2), dims)
     shell = cube[np.abs(cube).max(axis=1) > _ACROSS / 4]
-    shells = math.ceil(math.log2(np.abs(geometry.bounds - middle).max() / (side * _ACROSS / 2)))
+    shells = math.ceil(math.log2(np.abs(bounds - middle).max() / (side * _ACROSS / 2)))
     sides = side * 2.0 ** np.repeat(np.arange(1, shells + 1), len(shell))
     sides = np.append(np.full(len(cube), side), sides)[:, None]
     centres = middle + sides * np.vstack([cube, *[shell] * shells])
-    lower = np.maximum(centres - sides / 2, geometry.bounds[0])
-    upper = np.minimum(centres + sides / 2, geometry.bounds[1])
-    inside = (lower < upper)[:, : geometry.dims].all(axis=1)
+    lower = np.maximum(centres - sides / 2, bounds[0])
+    upper = np.minimum(centres + sides / 2, bounds[1])
+    inside = (lower < upper)[:, :dims].all(axis=1)
     return (lower + upper)[inside] / 2, (upper - lower)[inside] / 2
 
 
