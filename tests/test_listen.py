@@ -236,6 +236,15 @@ def test_latitude_and_longitude(meadow):
     )
 
 
+def test_the_sensor_table_gives_deployments_and_temperatures(meadow):
+    folder, truth = meadow
+    now = pd.read_csv(folder / "sensors.csv").assign(temperature=20.7, **{"from": "2024-01-01"})
+    earlier = now.assign(x=now.x + 500, **{"from": "2023-06-01"})
+    heard = listen(folder / "recordings.csv", pd.concat([earlier, now]), speed="air")
+    assert heard.measurements["speed"].tolist() == pytest.approx([343.6] * 54, abs=0.05)
+    assert tally(heard, truth, 0.2) == (len(truth), 0)
+
+
 def test_a_known_height_is_passed_on(tmp_path):
     masts = [[0, 0, 1], [40, 0, 3], [40, 40, 2], [0, 40, 1]]
     truth = simulate_audio(tmp_path, masts, seconds=6, places=[[10, 25, 12]], walls=0)

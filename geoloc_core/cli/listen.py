@@ -35,7 +35,11 @@ def listen(
         str | None, flag("FILE.csv", "Write when each sensor was recording.")
     ] = None,
     column: flags.Column = None,
+    unit: flags.Unit = None,
     encoding: flags.Encoding = None,
+    decimal: flags.Decimal = None,
+    date_order: flags.DateOrder = None,
+    sheet: flags.Sheet = None,
     workers: flags.Workers = 1,
 ) -> None:
     """Turn audio recordings into arrival times, ready for locate."""

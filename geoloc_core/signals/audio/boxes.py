@@ -11,8 +11,10 @@ import pandas as pd
 
 from geoloc_core.base.errors import InputError
 from geoloc_core.io.columns import vocabulary
+from geoloc_core.io.tabular.dialect import Dialect
+from geoloc_core.io.tabular.reader import read_table
 from geoloc_core.io.tabular.sources import decode, read_bytes
-from geoloc_core.io.tabular.table import Dialect, Table, TableSource, left_out, read_table
+from geoloc_core.io.tabular.table import Table, TableSource, left_out
 from geoloc_core.signals.audio.clips import Clip
 from geoloc_core.signals.audio.recordings import named_in
 

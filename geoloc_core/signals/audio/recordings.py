@@ -10,12 +10,15 @@ from typing import NamedTuple
 import numpy as np
 from attrs import evolve
 
+from geoloc_core.base.arrays import Array
 from geoloc_core.base.errors import InputError, suggest
 from geoloc_core.base.timestamps import NANO
 from geoloc_core.io.columns import vocabulary
 from geoloc_core.io.sensor_table import SensorTable
+from geoloc_core.io.tabular.dialect import Dialect
+from geoloc_core.io.tabular.reader import read_table
 from geoloc_core.io.tabular.sources import FilePath
-from geoloc_core.io.tabular.table import Dialect, Table, TableSource, read_table
+from geoloc_core.io.tabular.table import Table, TableSource
 from geoloc_core.io.tabular.times import Scale, read_times
 from geoloc_core.signals.audio.clips import Clip
 from geoloc_core.signals.audio.sound_files import SUFFIXES, SoundFile, import_soundfile
@@ -49,11 +52,11 @@ class _Entry(NamedTuple):
 def read_recordings(
     source: TableSource | Sequence[FilePath],
     sensors: SensorTable,
-    speed: float | None,
+    speeds: Array,
     dialect: Dialect,
     notes: list[str],
 ) -> Recordings:
-    """A file that cannot be used is named in `notes`, and the rest go on."""
+    """`speeds` are each sensor's, or NaN. A file that cannot be used is named in `notes`."""
     import_soundfile()
     paths = [source] if isinstance(source, str | os.PathLike) else source
     plain, before = False, len(notes)
@@ -76,7 +79,7 @@ def read_recordings(
         notes.append(f"{path}: left out, since nothing gives its start time. {_USE_A_TABLE}")
     if not (entries := [entry for entry in entries if entry.start]):
         raise InputError(" ".join(["No recording can be used.", *notes[before:][-1:]]))
-    return _on_one_time_line(entries, sensors, speed, plain, notes)
+    return _on_one_time_line(entries, speeds, plain, notes)
 
 
 def named_in(texts: Iterable[str], names: Iterable[str]) -> str | None:
@@ -184,7 +187,7 @@ def _self_contained(entries: list[_Entry]) -> bool:
 
 
 def _on_one_time_line(
-    entries: list[_Entry], sensors: SensorTable, speed: float | None, plain: bool, notes: list[str]
+    entries: list[_Entry], speeds: Array, plain: bool, notes: list[str]
 ) -> Recordings:
     starts = [entry.start for entry in entries if entry.start]
     zones = {start.zone for start in starts if start.zone is not None}
@@ -197,10 +200,9 @@ def _on_one_time_line(
         )
         starts = [evolve(start, zone=zone) for start in starts]
     instants = [start.nanoseconds - (start.zone or 0) * NANO for start in starts]
-    origin, own_speeds, clips = min(instants) // NANO, sensors.column("speed", positive=True), []
+    origin, clips = min(instants) // NANO, []
     for entry, start, instant in zip(entries, starts, instants, strict=True):
-        speeds = (entry.speed, own_speeds[entry.sensor], speed or np.nan)
-        if (chosen := next(filter(np.isfinite, speeds), None)) is None:
+        if np.isnan(chosen := entry.speed if entry.speed > 0 else speeds[entry.sensor]):
             raise InputError(
                 f"{entry.file.path}: the speed of sound is never guessed. Add --speed air, "
                 "air:CELSIUS, water or a number of m/s; or a column speed."
