@@ -3,7 +3,7 @@
 import platform
 import sys
 
-from benchmarks import commands, growth, labelled, signals, unlabelled
+from benchmarks import audio, commands, growth, labelled, signals, unlabelled
 from benchmarks.timing import print_table
 
 SUITES = {
@@ -13,6 +13,8 @@ SUITES = {
     "assocfree": unlabelled.blind_starts,
     "filter": labelled.mixture_filter,
     "correlator": signals.correlator,
+    "listen": audio.ten_minutes,
+    "listen-memory": audio.memory,
     "csv": commands.million_rows,
     "startup": commands.start_up,
     "workers": commands.two_workers,

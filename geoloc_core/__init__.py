@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from geoloc_core.models.problem_builder import build_problem
     from geoloc_core.registry.discovery import register
     from geoloc_core.registry.hookspecs import hookimpl
+    from geoloc_core.signals.audio.api import listen
     from geoloc_core.signals.iq.api import correlate
     from geoloc_core.simulation.api import simulate
     from geoloc_core.simulation.scenario_files import load_scenario
@@ -59,6 +60,7 @@ __all__ = [
     "correlate",
     "coverage",
     "hookimpl",
+    "listen",
     "load_scenario",
     "locate",
     "option",
@@ -92,6 +94,7 @@ _HOMES = {
     "models.problem_builder": "build_problem",
     "registry.discovery": "register",
     "registry.hookspecs": "hookimpl",
+    "signals.audio.api": "listen",
     "signals.iq.api": "correlate",
     "simulation.api": "simulate",
     "simulation.scenario_files": "load_scenario",
