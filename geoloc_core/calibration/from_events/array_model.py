@@ -29,6 +29,10 @@ class TypeNoise:
         """The direct noise of a station with this factor, in SI units and radians."""
         return float(np.sqrt((self.mixture.scale * factor * self.unit) ** 2 + self.path))
 
+    def exceeds(self, ratio: float) -> bool:
+        """Whether any station is noisier by this ratio than the sigmas that were stated."""
+        return self.typical(float(self.mixture.factors[:-1].max())) > ratio * self.unit
+
 
 @frozen(kw_only=True, eq=False)
 class ArrayModel:

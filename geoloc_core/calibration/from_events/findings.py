@@ -49,7 +49,7 @@ def findings(stated: Problem, model: ArrayModel, names: Any = None) -> list[str]
                 f"{direct} or less. The ellipses still allow for the stated sigma."
             )
         noises += _tails(kind, model, name)
-    if model.has_structure and not shared and not any(n.path for n in model.noise.values()):
+    if model.has_structure and not shared:
         shared = ["the sensors have steady errors, of a kind that these events cannot tell"]
     learned = [*shared, *noises]
     return [f"Learned from the events: {'; '.join(learned)}.", *generous] if learned else generous

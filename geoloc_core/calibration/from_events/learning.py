@@ -10,7 +10,7 @@ from scipy.special import chdtri, fdtri
 
 from geoloc_core.base.arrays import Array, group_by, length
 from geoloc_core.calibration.from_events.array_model import ArrayModel, TypeNoise
-from geoloc_core.calibration.from_events.evidence import DECISIVE, Evidence
+from geoloc_core.calibration.from_events.evidence import DECISIVE, Averaged, Evidence
 from geoloc_core.calibration.from_events.linear_model import Events, LinearModel, linear_model
 from geoloc_core.calibration.from_events.noise import (
     Noise,
@@ -214,19 +214,28 @@ class Learner:
         totals = np.bincount(linear.column, linear.shared_slopes.power(2) @ own, len(self.noises))
         return totals / np.maximum(np.bincount(linear.column, known, len(self.noises)), 1)
 
-    def _model(self) -> ArrayModel:
-        decisive = (
-            self.variation.any() or self.evidence.log_bayes_factor(self.variances) > STRUCTURE
+    def _averaged(self) -> tuple[Averaged, bool]:
+        """The posterior, and whether shared terms explain decisively more than paths alone can."""
+        evidence, priors = self.evidence, self.priors
+        paths = evidence.likeliest({name: priors[name] for name in self.paths.slices}, {})
+        everything = evidence.log_bayes_factor(self.variances)
+        if everything > STRUCTURE:
+            priors = {name: prior.favoured(_ONE_FAULT_MORE) for name, prior in priors.items()}
+        mean, covariance, variances, probabilities = averaged = evidence.averaged(
+            priors, self.variances
         )
-        priors = {name: p.favoured(_ONE_FAULT_MORE * decisive) for name, p in self.priors.items()}
-        averaged = self.evidence.averaged(priors, self.variances)
-        shared = slice(len(self.terms))
-        mean, covariance = averaged.mean[shared], averaged.covariance[shared, shared]
-        if not decisive:  # A hunch widens the ellipses, and moves nothing.
-            mean, covariance = 0 * mean, covariance + np.outer(mean, mean)
-        if not decisive and len(self.problem) < 2 * len(self.terms.stations):
-            covariance = 0 * covariance  # To a station that is heard once, its bias is its noise.
-        path = self._path(averaged.variances) * (self._path(averaged.probabilities) > 0.5)
+        if everything - evidence.log_bayes_factor(paths) > STRUCTURE:
+            return averaged, True
+
+        # A hunch widens the ellipses, and moves nothing.
+        covariance = covariance + np.outer(mean, mean)
+        if len(self.problem) < 2 * len(self.terms.stations):
+            covariance[:] = 0  # To a station that is heard once, its bias is its noise.
+        return Averaged(0 * mean, covariance, variances | paths, probabilities), False
+
+    def _model(self) -> ArrayModel:
+        averaged, decisive = self._averaged()
+        shared, path = slice(len(self.terms)), self._path(averaged.variances)
         linear, freedom = self.linear, max(self.freedom - self._fitted_terms, 1)
         inflation = float(np.sqrt(2 * fdtri(2, freedom, 0.95) / chdtri(2, 0.05)))
         prior, spare = self._prior_variances(averaged.variances), self.freedom / len(linear.row)
@@ -242,7 +251,7 @@ class Learner:
             )
             precisions = np.append(counts[1:], 0) * spare / (2 * (mixture.scale * unit) ** 2)
             noise[kind.name] = TypeNoise(
-                mixture=mixture,
+                mixture=mixture.diluted((mixture.scale * unit) ** 2, path[column]),
                 unit=unit,
                 inflation=inflation,
                 path=float(path[column]),
@@ -251,13 +260,13 @@ class Learner:
             )
         return ArrayModel(
             terms=self.terms,
-            mean=mean,
-            covariance=covariance,
+            mean=averaged.mean[shared],
+            covariance=averaged.covariance[shared, shared],
             probabilities=averaged.probabilities,
             variation=self.variation,
             noise=noise,
             tail_inflation=ellipse_inflation(linear, self.noises),
-            has_structure=bool(decisive),
+            has_structure=decisive or bool(self.variation.any()),
         )
 
 

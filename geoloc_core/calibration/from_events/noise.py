@@ -87,6 +87,17 @@ class Noise:
         empty = self.late_share + self.wide_share < 5 * _LEAST_OUTLIER_SHARE
         return evolve(self, late_share=0.0, wide_share=0.0) if empty else self
 
+    def diluted(self, variance: float, more: float) -> "Noise":
+        """The tails as they stand to a direct noise of that variance, once `more` is added."""
+        ratio = np.sqrt((self.wide_ratio**2 * variance + more) / (variance + more))
+        wide, late = ratio > _LEAST_TAIL / 2, self.late_mean**2 > more
+        return evolve(
+            self,
+            wide_ratio=float(ratio),
+            wide_share=self.wide_share * wide,
+            late_share=self.late_share * late,
+        )
+
     def updated(
         self,
         moments: Array,

@@ -126,10 +126,7 @@ def _as_learned(
     stated: Run | None,
     stored: Sequence[ArrayModel],
 ) -> Run:
-    noisier = any(
-        noise.mixture.scale > TOO_SMALL or np.ptp(noise.mixture.factors) > 0
-        for noise in model.noise.values()
-    )
+    noisier = any(noise.exceeds(TOO_SMALL) for noise in model.noise.values())
     if stated and not (model.has_structure or model.needs_refit or noisier):
         # What did not fit were outliers, or else the sigma is generous. The fixes stay put.
         if not stated.misfit.is_quieter:
@@ -140,10 +137,15 @@ def _as_learned(
     corrected = model.corrected(problem)
     given = np.array([kind.name not in problem.unstated for kind in problem.measurements])
     floor = np.where(given, problem.sigmas, corrected.sigmas) if given.any() else None
-    fixes = finished(model, corrected, solve(model.loosened(corrected)), windows, floor)
+    loose = model.loosened(corrected)
+    if floor is not None and problem.labelled:
+        # With nothing to associate, a tighter sigma than the stated could only cost good rows.
+        loose = evolve(loose, sigmas=np.maximum(loose.sigmas, floor))
+        corrected = corrected if model.needs_refit else loose
+    fixes = finished(model, corrected, solve(loose), windows, floor)
     for earlier in stored:
         fixes = finished(earlier, corrected, fixes, windows, refit=False)
-    misfit = Misfit.of(corrected, fixes, sample_of(model.loosened(corrected), windows))
+    misfit = Misfit.of(corrected, fixes, sample_of(loose, windows))
     return Run(
         fixes, corrected, model, misfit, misfit.is_wrong and misfit.bad_rows > _MOST_BAD_ROWS
     )
