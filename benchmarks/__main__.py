@@ -3,7 +3,7 @@
 import platform
 import sys
 
-from benchmarks import audio, commands, growth, labelled, signals, unlabelled
+from benchmarks import audio, commands, growth, labelled, self_calibration, signals, unlabelled
 from benchmarks.timing import print_table
 
 SUITES = {
@@ -15,6 +15,7 @@ SUITES = {
     "correlator": signals.correlator,
     "listen": audio.ten_minutes,
     "listen-memory": audio.memory,
+    "self-calibration": self_calibration.overhead,
     "csv": commands.million_rows,
     "startup": commands.start_up,
     "workers": commands.two_workers,
