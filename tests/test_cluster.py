@@ -5,7 +5,7 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pytest
@@ -22,9 +22,8 @@ class OnlyHere(MaximumLikelihood):
     name = "only-here"
 
 
-@pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("cluster")
+@contextmanager
+def running_cluster(folder, size):
     contact = folder / "scheduler.json"
     with ExitStack() as stack:
 
@@ -36,7 +35,7 @@ def cluster(tmp_path_factory):
             stack.callback(process.kill)
             return process
 
-        start("scheduler", "--port", "0", "--scheduler-file", contact)
+        scheduler = start("scheduler", "--port", "0", "--scheduler-file", contact)
         deadline = time.monotonic() + 60
         while (
             not (contact.exists() and contact.read_text().endswith("}"))
@@ -44,9 +43,15 @@ def cluster(tmp_path_factory):
         ):
             time.sleep(0.1)
         address = json.loads(contact.read_text())["address"]
-        workers = [start("worker", address, "--nthreads", "1", "--no-nanny") for _ in range(2)]
+        workers = [start("worker", address, "--nthreads", "1", "--no-nanny") for _ in range(size)]
         with distributed.Client(address, set_as_default=False) as client:
-            client.wait_for_workers(2, timeout=60)
+            client.wait_for_workers(size, timeout=60)
+        yield address, workers, scheduler
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with running_cluster(tmp_path_factory.mktemp("cluster"), 2) as (address, workers, _):
         yield address, workers
 
 
@@ -72,6 +77,25 @@ def test_compare_equals_the_serial_run_although_a_worker_is_killed(cluster):
     assert workers[0].wait(10) < 0
     serial = compare("hernandez-1", ["tala"], runs=150)
     assert remote.table().drop(columns="run_time").equals(serial.table().drop(columns="run_time"))
+
+
+@pytest.mark.parametrize("message", ["has no workers left", "has stopped answering"])
+def test_a_cluster_that_dies_gets_one_message(tmp_path, monkeypatch, caplog, message):
+    monkeypatch.setattr(parallel, "_CONNECT_SECONDS", 3)
+    kept = tmp_path / "runs"
+    with running_cluster(tmp_path, 1) as (address, workers, scheduler):
+        victim = workers[0] if "workers" in message else scheduler
+        with pytest.raises(InputError, match=message):
+            compare(
+                "musicki-fine",
+                ["ml"],
+                runs=100_000,
+                scheduler=address,
+                checkpoint=kept,
+                progress=lambda *_: victim.kill(),
+            )
+    assert caplog.text == ""
+    assert kept.read_text().count("\n") >= 10
 
 
 def test_an_unreachable_scheduler(monkeypatch):

@@ -1,13 +1,15 @@
 """Spreading work over local processes, a Dask cluster, or any `concurrent.futures` executor."""
 
-import signal
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 from itertools import islice
 from typing import Any, TypeVar
 
+from geoloc_core.base.cluster import Cluster, open_cluster
 from geoloc_core.base.errors import InputError
+from geoloc_core.base.process_pool import ProcessPool, process_pool
 
 T = TypeVar("T")
 Progress = Callable[[int, int], None]
@@ -15,6 +17,7 @@ Progress = Callable[[int, int], None]
 
 _IN_FLIGHT = 256
 _CONNECT_SECONDS = 10
+_CHECK_SECONDS = 1
 
 
 @contextmanager
@@ -30,14 +33,18 @@ def open_executor(
     if (workers > 1) + (scheduler is not None) + (executor is not None) > 1:
         raise InputError("Give only one of --workers, --scheduler and an executor.")
     if scheduler is not None:
-        with _cluster(scheduler, {type(item).__module__ for item in needs}) as client:
-            yield client.get_executor(pure=False)
+        modules = {type(item).__module__ for item in needs}
+        with open_cluster(scheduler, modules, _CONNECT_SECONDS) as cluster:
+            yield cluster
     elif workers > 1:
-        pool = ProcessPoolExecutor(workers, initializer=_leave_interrupts_to_the_parent)
         try:
-            yield pool
-        finally:
-            pool.shutdown(cancel_futures=True)
+            with process_pool(workers) as pool:
+                yield pool
+        except BrokenProcessPool:
+            raise InputError(
+                "A worker process was killed, perhaps for lack of memory. "
+                "Run this again, with fewer --workers if so."
+            ) from None
     else:
         yield executor
 
@@ -57,54 +64,20 @@ def run_tasks(
                 running[executor.submit(function, *task)] = index
             if not running:
                 return
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                yield running.pop(future), future.result()
+            done = wait(running, _CHECK_SECONDS, FIRST_COMPLETED).done
+            if not done and isinstance(executor, Cluster):
+                executor.check()
+            for future in done:
+                result = future.result()
+                yield running.pop(future), result
+    except (Exception, KeyboardInterrupt):
+        # What has finished is still handed over, for the caller to keep.
+        for future, index in list(running.items()):
+            if future.done() and not future.cancelled() and future.exception() is None:
+                yield index, future.result()
+        raise
     finally:
-        for future in running:
-            future.cancel()
-
-
-def _leave_interrupts_to_the_parent() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-
-@contextmanager
-def _cluster(address: str, modules: set[str]) -> Iterator[Any]:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError("--scheduler needs Dask: install geoloc with its cluster extra.") from None
-    try:
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError):
-        raise InputError(
-            f"No Dask scheduler answers at {address}. "
-            "Start one with `dask scheduler`, and check the address."
-        ) from None
-
-    def missing(names: list[str]) -> list[str]:
-        # Nested, so that Dask sends the code itself: the worker may lack geoloc altogether.
-        from importlib import import_module
-
-        absent = []
-        for name in names:
-            try:
-                import_module(name)
-            except Exception:
-                absent.append(name)
-        return absent
-
-    with client:
-        try:
-            client.wait_for_workers(1, timeout=_CONNECT_SECONDS)
-        except TimeoutError:
-            raise InputError(
-                f"The scheduler at {address} has no workers. Start a `dask worker`."
-            ) from None
-        for worker, absent in client.run(missing, sorted(modules | {"geoloc_core"})).items():
-            if absent:
-                raise InputError(
-                    f"The Dask worker {worker} cannot import {', '.join(absent)}. "
-                    "Install the same plugins on every worker."
-                )
-        yield client
+        # Our own executors drop their tasks as they close. Dask takes a round trip for each.
+        if not isinstance(executor, Cluster | ProcessPool):
+            for future in running:
+                future.cancel()

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from geoloc_core.base.errors import InputError
+from geoloc_core.base.interrupts import ending_on_signal
 from geoloc_core.base.version import __version__
 from geoloc_core.cli import (
     calibrate,
@@ -63,7 +64,8 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # Not every terminal can show σ or ×.
     try:
-        app(prog_name="geoloc")
+        with ending_on_signal():
+            app(prog_name="geoloc")
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from geoloc_core.base.errors import InputError
+from geoloc_core.base.errors import InputError, printable
 from geoloc_core.base.options import parse_pairs
 from geoloc_core.cli import flags
 from geoloc_core.cli.flags import flag
 from geoloc_core.cli.outputs import PICTURES, Outputs
-from geoloc_core.cli.terminal import printable, say, show_table, working
+from geoloc_core.cli.terminal import say, show_table, working
 
 if TYPE_CHECKING:
     from geoloc_core.evaluation.result import Comparison

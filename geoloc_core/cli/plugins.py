@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from geoloc_core.base.errors import InputError
-from geoloc_core.cli.terminal import printable, say
+from geoloc_core.base.errors import InputError, printable
+from geoloc_core.cli.terminal import say
 
 if TYPE_CHECKING:
     from geoloc_core.interfaces.estimator import Abilities

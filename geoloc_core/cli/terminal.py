@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from geoloc_core.base.errors import printable
+
 _PATIENCE_SECONDS = 0.7
 _LEFT = ("method", "status", "reason", "sensor", "figure", "uses", "name", "option", "meaning")
 
@@ -13,11 +15,6 @@ _LEFT = ("method", "status", "reason", "sensor", "figure", "uses", "name", "opti
 def say(*lines: str) -> None:
     for line in lines:
         print(printable(line), file=sys.stderr)
-
-
-def printable(text: str) -> str:
-    """A name must not be able to steer the terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[str]], title: str = "") -> None:

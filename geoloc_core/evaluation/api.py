@@ -1,9 +1,12 @@
 """`compare`: estimators head to head, on a scenario or a recording."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
+from itertools import islice
 from typing import Any
 
+from geoloc_core.base import limits
 from geoloc_core.base.arrays import Array
 from geoloc_core.base.errors import InputError
 from geoloc_core.base.parallel import Progress, open_executor, run_tasks
@@ -33,10 +36,14 @@ from geoloc_core.simulation.scenario_files import (
     load_scenario,
     scenario_data,
     sweep_points,
+    sweep_size,
 )
 from geoloc_core.simulation.simulator import Simulator
 
-_RUNS_IN_A_TASK = 10
+# Progress counts in blocks of this many runs, and no task has more.
+_BLOCK = 10
+# Runs that are quicker than this share a task, since sending one costs some milliseconds.
+_TASK_SECONDS = 0.1
 
 
 def compare(
@@ -124,6 +131,7 @@ def compare(
         )
     if runs < 1 or seed < 0:
         raise InputError("--runs must be at least 1, and --seed at least 0.")
+    limits.enforce(runs, limits.RUNS, "runs", "Lower --runs.")
     chosen = load_scenario(scenario, changes)
     # Setting or sweeping a key, or any part of it, replaces the scenario's own sweep of that key.
     overridden = [f"{key}." for key in (*(changes or {}), *(sweep or {}))]
@@ -135,6 +143,8 @@ def compare(
     chosen = load_scenario(
         chosen, {"sweep": swept | {k: list(v) for k, v in (sweep or {}).items()}}
     )
+    total = runs * sweep_size(chosen)
+    limits.enforce(total, limits.RUNS, "runs over the sweep", "Lower --runs, or sweep less.")
     scorers = list(registry().scorers.values())
 
     stages = []
@@ -162,28 +172,21 @@ def compare(
         describe(scorers),
     ]
     store = Checkpoint(checkpoint, settings)
-    blocks = [
-        range(start, min(start + _RUNS_IN_A_TASK, runs))
-        for start in range(0, runs, _RUNS_IN_A_TASK)
-    ]
-    tasks = {f"{n} {block}": (s[-1], block) for n, s in enumerate(stages) for block in blocks}
-    waiting = [name for name in tasks if name not in store.finished]
+    resumed = sum(int(name.split()[1]) < runs for name in store.finished)
     notes = ["Every method ran with self-calibration."] if learn else []
-    if len(waiting) < len(tasks):
-        notes.append(f"Resumed after {len(tasks) - len(waiting)} of {len(tasks)} blocks of runs.")
+    if resumed:
+        notes.append(f"Resumed after {resumed} of {total} runs.")
     trials = stages[-1][-1]
     needs = [*filter(None, trials.methods.values()), *scorers, *trials.simulator.kinds]
     needs += [station.platform for station in chosen.sensors]
     with open_executor(workers, scheduler, executor, needs) as pool:
-        finishing = run_tasks(Trials.run, (tasks[name] for name in waiting), pool)
-        for done, (index, result) in enumerate(finishing, len(tasks) - len(waiting) + 1):
-            store.add(waiting[index], result)
-            if progress:
-                progress(done, len(tasks))
+        for done in _run_remaining([stage[-1] for stage in stages], runs, store, pool):
+            if progress and ((resumed + done) % _BLOCK == 0 or resumed + done == total):
+                progress(math.ceil((resumed + done) / _BLOCK), math.ceil(total / _BLOCK))
 
     results, differences = [], []
     for number, (point, entrants, skipped, first, trials) in enumerate(stages):
-        finished = [run for block in blocks for run in store.finished[f"{number} {block}"]]
+        finished = [store.finished[f"{number} {run}"] for run in range(runs)]
         records = {label: [run[label] for run in finished] for label in trials.methods}
         rows, pairs = tabulate(point, entrants, skipped, first.problem, records, scorers)
         results += rows
@@ -204,3 +207,28 @@ def compare(
         notes=notes,
         example=Example(first.problem, shown, first.positions),
     )
+
+
+def _run_remaining(
+    stages: Sequence[Trials], runs: int, store: Checkpoint, pool: Executor | None
+) -> Iterator[int]:
+    """Do the runs that the store lacks, and keep each as it ends. Yields how many are done."""
+    sent: list[tuple[int, list[int]]] = []
+    sizes = [1] * len(stages)
+
+    def tasks() -> Iterator[tuple[Trials, list[int]]]:
+        for stage, trials in enumerate(stages):
+            waiting = (run for run in range(runs) if f"{stage} {run}" not in store.finished)
+            while block := list(islice(waiting, sizes[stage])):
+                sent.append((stage, block))
+                yield trials, block
+
+    done = 0
+    for index, (records, seconds) in run_tasks(Trials.run, tasks(), pool):
+        stage, block = sent[index]
+        for run, record in zip(block, records, strict=True):
+            store.add(f"{stage} {run}", record)
+        if pool is not None:
+            sizes[stage] = min(max(int(_TASK_SECONDS * len(block) / seconds), 1), _BLOCK)
+        yield from range(done + 1, done + len(block) + 1)
+        done += len(block)

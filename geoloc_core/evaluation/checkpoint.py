@@ -3,15 +3,19 @@
 import hashlib
 import json
 import os
+import time
 from pathlib import Path
 from typing import Any
 
 from geoloc_core.base.errors import InputError
 from geoloc_core.io.tabular.sources import FilePath
 
+# Forcing each of many short runs to the disk would take longer than the runs.
+_SYNC_SECONDS = 1.0
+
 
 class Checkpoint:
-    """One line of JSON for each finished task, tagged with the settings that it belongs to.
+    """One line of JSON for each finished run, tagged with the settings that it belongs to.
 
     Lines are only ever added, so an interruption costs at most the line being written, and
     starting with other settings by mistake costs nothing.
@@ -21,6 +25,7 @@ class Checkpoint:
         self._path = None if path is None else Path(path)
         text = json.dumps(settings, sort_keys=True, default=repr)
         self._tag = hashlib.sha256(text.encode()).hexdigest()[:16]
+        self._synced = time.monotonic()
         self.finished: dict[str, Any] = {}
         if self._path is not None and self._path.is_file():
             for line in self._path.read_bytes().splitlines():
@@ -40,7 +45,9 @@ class Checkpoint:
                 file.write(
                     "\n" + json.dumps({"settings": self._tag, "task": task, "result": result})
                 )
-                file.flush()
-                os.fsync(file.fileno())
+                if time.monotonic() - self._synced > _SYNC_SECONDS:
+                    file.flush()
+                    os.fsync(file.fileno())
+                    self._synced = time.monotonic()
         except OSError as error:
             raise InputError(f"{self._path}: could not be written ({error.strerror}).") from None

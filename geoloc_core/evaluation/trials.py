@@ -9,6 +9,7 @@ from attrs import evolve, frozen
 from scipy.optimize import linear_sum_assignment
 
 from geoloc_core.base.arrays import Array, group_by
+from geoloc_core.base.interrupts import raise_interrupt_behind
 from geoloc_core.calibration.from_events.procedure import solve_calibrated
 from geoloc_core.evaluation.pairing import Points, pair_up
 from geoloc_core.interfaces.estimator import Estimator
@@ -39,8 +40,11 @@ class Trials:
     learning: dict[str, Any] | None = None
     """Settings for `solve_calibrated`, if the methods are to run inside it."""
 
-    def run(self, runs: range) -> list[dict[str, Record]]:
-        return [self._one(self.simulator.draw(self.seed, run)) for run in runs]
+    def run(self, runs: Sequence[int]) -> tuple[list[dict[str, Record]], float]:
+        """Each run's records by method, and the seconds that they took in all."""
+        began = time.perf_counter()
+        records = [self._one(self.simulator.draw(self.seed, run)) for run in runs]
+        return records, time.perf_counter() - began
 
     def _one(self, draw: Draw) -> dict[str, Record]:
         bounds = position_bounds(draw)
@@ -103,6 +107,7 @@ def attempt(
             None,
         )
     except Exception as error:
+        raise_interrupt_behind(error)
         return Fixes.none(problem), np.nan, f"{type(error).__name__}: {error}"
 
 

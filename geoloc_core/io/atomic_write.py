@@ -9,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from geoloc_core.base import interrupts
 from geoloc_core.base.errors import InputError
 from geoloc_core.io.tabular.sources import FilePath
 
@@ -47,6 +48,11 @@ def write_files(contents: Mapping[FilePath, str | bytes]) -> None:
     in place. A pipe or a device is written to last, since that cannot be taken back.
     """
     data = {path: c.encode() if isinstance(c, str) else c for path, c in contents.items()}
+    with interrupts.writing:
+        _write_all(data)
+
+
+def _write_all(data: Mapping[FilePath, bytes]) -> None:
     streams = [path for path in data if _is_stream(Path(path))]
     targets = {path: Path(path).resolve() for path in data if path not in streams}
     drafts = {path: _beside(target) for path, target in targets.items()}

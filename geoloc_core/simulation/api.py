@@ -39,6 +39,7 @@ def simulate(
     """Draw a scenario, without its sweep. The runs are those that `compare` draws from the seed."""
     if runs < 1 or seed < 0:
         raise InputError("--runs must be at least 1, and --seed at least 0.")
+    limits.enforce(runs, limits.RUNS, "runs", "Lower --runs.")
     simulator = Simulator(load_scenario(scenario, changes), registry().measurements)
     draws = [simulator.draw(seed, 0)]
     limits.enforce(runs * len(draws[0].source), limits.SIMULATED_ROWS, "rows", "Lower --runs.")

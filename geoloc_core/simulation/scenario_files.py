@@ -46,6 +46,13 @@ def scenario_data(scenario: Scenario) -> dict[str, Any]:
     return _converter().unstructure(scenario)
 
 
+def sweep_size(scenario: Scenario) -> int:
+    """How many points the sweep has. Refuses one that has too many."""
+    size = math.prod(map(len, scenario.sweep.values()))
+    limits.enforce(size, limits.SWEEP_POINTS, "points in the sweep", "Sweep fewer keys or values.")
+    return size
+
+
 def sweep_points(scenario: Scenario) -> list[tuple[dict[str, Any], Scenario]]:
     """Every combination of the sweep's values, and the scenario that it makes."""
     combinations = itertools.product(*scenario.sweep.values())
