@@ -1,5 +1,8 @@
 """`joint` for live data: push measurements, receive finished fixes."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +14,9 @@ from geoloc_joint.blocks import BlockOverlap
 from geoloc_joint.estimator import Joint
 
 _STEP_CROSSINGS = 3
+# Crossing times. A row this far from all others is in no event, and would only stretch the block
+# that the rate of clutter is learned from.
+_WILD_CROSSINGS = 20
 
 
 class JointStream:
@@ -26,6 +32,8 @@ class JointStream:
             `sigma`, `speed`, `region`, `geodetic` and so on.
     """
 
+    _due: float
+
     def __init__(self, sensors: ArrayLike, estimator: Joint | None = None, **settings: Any) -> None:
         if settings.get("count") is not None:
             raise InputError("A stream has no windows, so it takes no count.")
@@ -33,20 +41,16 @@ class JointStream:
         self._settings = {"sensors": np.asarray(sensors, dtype=float), **settings}
         every = np.arange(len(self._settings["sensors"]))
         layout = build_problem({"toa": np.zeros(len(every))}, sensor=every, **self._settings)
-        self._overlap, self._empty = (
-            BlockOverlap(layout.arrival_span),
-            Fixes.none(layout.take(every[:0])),
-        )
-        self._columns: dict[str, Array] = {}
-        self._settled = np.empty(0, dtype=bool)
-        self._origin: int | None = None
-        self._cut, self._due = -np.inf, -np.inf
+        self._overlap, self._one_row = BlockOverlap(layout.arrival_span), layout.take(every[:1])
+        self._wild_gap = _WILD_CROSSINGS * self._overlap.crossing
+        self._begin()
 
     def push(self, sensor: ArrayLike, *, now: Any = None, **values: ArrayLike) -> Fixes:
         """Add detections, as in `push(sensor=[0, 3], toa=[10.2, 10.9])`, or with `toa_ns`.
 
         `now`, in the unit of the arrival times, promises that nothing earlier is still to come.
-        By default it is the latest arrival. Push it with no rows to get fixes during a silence.
+        By default it is the latest arrival, unless that stands alone as a wild timestamp does.
+        Push it with no rows to get fixes during a silence.
         A push that raises changes nothing.
         """
         if now is not None and not (
@@ -54,61 +58,114 @@ class JointStream:
         ):
             raise InputError(f"now must be one finite time, not {now!r}.")
         columns = {name: np.atleast_1d(v) for name, v in {"sensor": sensor, **values}.items()}
-        if len(columns["sensor"]):
-            columns = self._checked(columns)
-            old = self._columns or {name: column[:0] for name, column in columns.items()}
-            self._columns = {name: np.concatenate([old[name], columns[name]]) for name in old}
-            self._settled = np.append(self._settled, np.zeros(len(columns["sensor"]), dtype=bool))
-        if not len(self._settled):
-            return self._empty
-        clock = "toa_ns" if "toa_ns" in self._columns else "toa"
-        latest = self._columns[clock].max() if now is None else now
-        moment = float(self._times(self._problem({"sensor": [0], clock: np.array([latest])}))[0])
-        if self._due == -np.inf:
-            self._due = (
-                self._times(self._problem(self._columns)).min()
-                + _STEP_CROSSINGS * self._overlap.crossing
-            )
-        if moment < self._due:
-            return self._empty
-        self._due = moment + _STEP_CROSSINGS * self._overlap.crossing
-        return self._settle(self._overlap.cut(moment))
+        if len({column.shape for column in columns.values()}) > 1:
+            raise InputError(f"{' and '.join(columns)} need one value for each detection.")
+        with self._all_or_nothing():
+            if added := len(columns["sensor"]):
+                self._add(columns)
+            if not len(self._settled) or (now is None and not added):
+                return self._empty
+            times = self._times(self._columns)
+            if now is None:
+                moment = self._latest(times[-added - 1 :])
+            else:
+                clock = "toa_ns" if "toa_ns" in self._columns else "toa"
+                self._check_kind("now", np.asarray(now), self._columns[clock])
+                moment = self._times({"sensor": np.array([0]), clock: np.array([now])})[0]
+            step = _STEP_CROSSINGS * self._overlap.crossing
+            if moment < (times.min() + step if self._cut == -np.inf else self._due):
+                return self._empty
+            self._due = moment + step
+            return self._settle(times, self._overlap.cut(moment))
 
     def flush(self) -> Fixes:
         """The remaining fixes, at the end of the data. The stream can then start afresh."""
-        fixes = self._settle(np.inf) if len(self._settled) else self._empty
-        self._columns, self._cut, self._due = {}, -np.inf, -np.inf
+        fixes = self._empty
+        if len(self._settled):
+            fixes = self._settle(self._times(self._columns), np.inf)
+        self._begin()
         return fixes
 
-    def _checked(self, columns: dict[str, Array]) -> dict[str, Array]:
-        if self._columns and columns.keys() != self._columns.keys():
-            raise InputError(f"Every push needs the same columns: {', '.join(self._columns)}.")
-        problem = self._problem(columns)
+    def _begin(self) -> None:
+        self._columns: dict[str, Array] = {}
+        self._settled = np.empty(0, dtype=bool)
+        self._origin = 0
+        self._cut, self._due = -np.inf, -np.inf
+
+    @cached_property
+    def _empty(self) -> Fixes:
+        """From the estimator itself, so that it has the same `extras` as any other result."""
+        fixes = self._estimator.solve_block(self._one_row, np.zeros(1, dtype=bool))
+        return _without_rows(fixes.take(slice(0)))
+
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        """The state is only ever replaced, never changed in place, so a shallow copy keeps it."""
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            vars(self).update(before)
+            raise
+
+    def _add(self, columns: dict[str, Array]) -> None:
+        old = self._columns or {name: column[:0] for name, column in columns.items()}
+        if columns.keys() != old.keys():
+            raise InputError(f"Every push needs the same columns: {', '.join(old)}.")
+        problem = self._problem(columns, apart=True)
         if problem.clock is None or np.isnan(problem.values[:, problem.clock]).any():
             raise InputError("Every row of a stream needs a toa or toa_ns.")
-        self._origin = int(problem.origin[0]) if self._origin is None else self._origin
-        if self._times(problem).min() < self._cut:
+        for name, column in columns.items():
+            self._check_kind(name, column, old[name])
+        if self._cut == -np.inf:
+            # Until a block is done, the origin so far may have come from a wild timestamp.
+            self._origin = int(np.median(problem.origin))
+        times = problem.values[:, problem.clock] + (problem.origin - self._origin)
+        late = times < self._cut
+        if late.sum() > 1 or (times[late] > self._cut - self._wild_gap).any():
             raise InputError(
                 "An arrival came after its time was finished. Push with an earlier `now`."
             )
-        return columns
+        self._columns = {name: np.concatenate([old[name], columns[name][~late]]) for name in old}
+        self._settled = np.append(self._settled, np.zeros((~late).sum(), dtype=bool))
 
-    def _settle(self, cut: float) -> Fixes:
-        problem = self._problem(self._columns)
-        times = self._times(problem)
-        fixes = self._overlap.finished(
-            self._estimator.solve_block(problem, self._settled), times, self._cut, cut
-        )
+    @staticmethod
+    def _check_kind(name: str, new: Array, old: Array) -> None:
+        if (new.dtype.kind == "M") != (old.dtype.kind == "M"):
+            raise InputError(f"{name} mixes numbers and datetimes in one stream. Use one of them.")
+
+    def _latest(self, times: Array) -> float:
+        """The last of these times; or if that stands alone, the one before it."""
+        if len(times) < 2:
+            return -np.inf
+        second, last = np.sort(times)[-2:]
+        return last if last - second <= self._overlap.crossing else second
+
+    def _settle(self, times: Array, cut: float) -> Fixes:
+        order, wild = np.argsort(times), np.zeros(len(times), dtype=bool)
+        wide = np.concatenate([[True], np.diff(times[order]) > self._wild_gap, [True]])
+        wild[order] = wide[:-1] & wide[1:]
+        fixes, settled = self._empty, self._settled.copy()
+        if len(rows := np.flatnonzero(~wild)):
+            problem = self._problem({name: column[rows] for name, column in self._columns.items()})
+            found = self._estimator.solve_block(problem, settled[rows])
+            fixes = self._overlap.finished(found, times[rows], self._cut, cut)
+            settled[rows[fixes.assignment >= 0]] = True
         keep = times >= self._overlap.context(cut)
-        self._settled = (self._settled | (fixes.assignment >= 0))[keep]
         self._columns = {name: column[keep] for name, column in self._columns.items()}
-        self._cut = cut
-        fixes = fixes.take(np.argsort(fixes.time))
-        return evolve(fixes, assignment=fixes.assignment[:0], row_residuals=fixes.row_residuals[:0])
+        self._settled, self._cut = settled[keep], cut
+        return _without_rows(fixes.take(np.argsort(fixes.time)))
 
-    def _problem(self, columns: dict[str, Any]) -> Problem:
+    def _problem(self, columns: dict[str, Array], apart: bool = False) -> Problem:
+        """`apart` gives each row its own origin, so that no other can cost it digits."""
         values = {name: column for name, column in columns.items() if name != "sensor"}
-        return build_problem(values, sensor=columns["sensor"], **self._settings)
+        windows: dict[str, Any] = {"window": np.arange(len(columns["sensor"]))} if apart else {}
+        return build_problem(values, sensor=columns["sensor"], **self._settings | windows)
 
-    def _times(self, problem: Problem) -> Array:
-        return problem.values[:, problem.clock] + (problem.origin - (self._origin or 0))
+    def _times(self, columns: dict[str, Array]) -> Array:
+        problem = self._problem(columns, apart=True)
+        return problem.values[:, problem.clock] + (problem.origin - self._origin)
+
+
+def _without_rows(fixes: Fixes) -> Fixes:
+    return evolve(fixes, assignment=fixes.assignment[:0], row_residuals=fixes.row_residuals[:0])
