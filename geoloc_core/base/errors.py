@@ -11,6 +11,24 @@ class InputError(ValueError):
         return printable(super().__str__())
 
 
+class NoRows(InputError):
+    """A table without a measurement. One that is still being written may yet get some."""
+
+
+class RowError(InputError):
+    """A fault in one row, which a table that is still being written can do without."""
+
+    source: str
+    row: int
+
+    @classmethod
+    def at(cls, source: str, row: int, complaint: str) -> "RowError":
+        """`complaint` goes on from the row's number."""
+        error = cls(f"{source}, row {row}{complaint}")
+        error.source, error.row = source, int(row)
+        return error
+
+
 def printable(text: str) -> str:
     """With control characters spelled out, so that a name cannot steer a terminal or break XML."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)

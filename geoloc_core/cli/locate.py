@@ -5,9 +5,11 @@ from typing import Annotated
 
 import typer
 
+from geoloc_core.base.errors import InputError
 from geoloc_core.base.options import parse_pairs
 from geoloc_core.cli import flags
 from geoloc_core.cli.flags import flag
+from geoloc_core.cli.following import follow_table, refuse_with_follow
 from geoloc_core.cli.outputs import PICTURES, Outputs
 from geoloc_core.cli.terminal import say, show_table, working
 
@@ -60,12 +62,26 @@ def locate(
     date_order: flags.DateOrder = None,
     sheet: flags.Sheet = None,
     positions: flags.Positions = None,
+    follow: Annotated[
+        bool,
+        typer.Option("--follow", help="Read a pipe or a growing file; write each fix once final."),
+    ] = False,
+    lag: Annotated[
+        float | None, flag("SECONDS", "With --follow: how late a row may come. Default: 2.")
+    ] = None,
     seed: flags.Seed = 0,
     workers: flags.Workers = 1,
     scheduler: flags.Scheduler = None,
 ) -> None:
     """Turn a table of measurements into positions with error ellipses."""
     given = flags.settings(locals())
+    if follow:
+        refuse_with_follow(locals())
+        given |= {"method": method, "options": parse_pairs(options, "--set"), "seed": seed}
+        follow_table(measurements, output, given if lag is None else given | {"lag": lag})
+        return
+    if lag is not None:
+        raise InputError("--lag is for a table that is still being written. Add --follow.")
     from geoloc_core.io.atomic_write import csv_text
     from geoloc_core.localization import api
     from geoloc_core.localization.result import TABLE_FORMATS

@@ -20,7 +20,7 @@ _LAYOUT_UNITS = raven.UNITS | vue.UNITS
 
 
 def read_rows(
-    source: TableSource,
+    source: TableSource | Loaded,
     reading: ReadOptions,
     kinds: Sequence[Measurement],
     sensors: SensorTable | None,

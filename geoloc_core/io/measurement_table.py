@@ -8,7 +8,7 @@ import numpy as np
 from attrs import define, evolve
 
 from geoloc_core.base.arrays import Array, least_by, number_rows
-from geoloc_core.base.errors import InputError, suggest
+from geoloc_core.base.errors import InputError, NoRows, suggest
 from geoloc_core.base.timestamps import Instants
 from geoloc_core.interfaces.measurement import Measurement
 from geoloc_core.io import column_notes
@@ -21,7 +21,7 @@ from geoloc_core.io.row_details import read_details, read_known, read_sigma
 from geoloc_core.io.sensor_lookup import SensorLookup
 from geoloc_core.io.sensor_table import SensorTable
 from geoloc_core.io.tabular.dialect import Dialect
-from geoloc_core.io.tabular.reader import check_dialect
+from geoloc_core.io.tabular.reader import Loaded, check_dialect
 from geoloc_core.io.tabular.table import Table, TableSource, left_out
 from geoloc_core.io.tabular.times import Scale, Times, read_times
 from geoloc_core.io.tentative import times_if_readable
@@ -104,7 +104,7 @@ class Detections:
         )
 
 
-def read_detections(source: TableSource, reading: ReadOptions) -> Detections:
+def read_detections(source: TableSource | Loaded, reading: ReadOptions) -> Detections:
     notes: list[str] = []
     every_kind = _available_kinds()
     projection, sensors = reading.projection(), None
@@ -129,7 +129,7 @@ def read_detections(source: TableSource, reading: ReadOptions) -> Detections:
     measured = {name: rows for name, v in values.items() if (rows := _measured(v)).any()}
     kinds = [kind for kind in every_kind if kind.name in measured]
     if not kinds:
-        raise InputError(
+        raise NoRows(
             f"{table.source}: holds no measured values. Add at least one row.{table.grid.caveat}"
         )
     _check_values(table, kinds, values, notes)

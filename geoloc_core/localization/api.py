@@ -14,6 +14,7 @@ from geoloc_core.calibration.result import Calibration
 from geoloc_core.interfaces.fixes import Fixes
 from geoloc_core.io.measurement_table import read_detections
 from geoloc_core.io.read_options import ReadOptions
+from geoloc_core.io.tabular.reader import Loaded
 from geoloc_core.io.tabular.sources import FilePath
 from geoloc_core.io.tabular.table import TableSource
 from geoloc_core.io.to_problem import Recording, to_recording
@@ -114,7 +115,7 @@ def load_calibration(source: Calibration | FilePath | None) -> Calibration | Non
 
 
 def read_recording(
-    measurements: TableSource,
+    measurements: TableSource | Loaded,
     reading: ReadOptions,
     calibration: Calibration | None = None,
     region: Sequence[float] | None = None,

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from geoloc_core.base.arrays import Array
-from geoloc_core.base.errors import InputError
+from geoloc_core.base.errors import InputError, RowError
 from geoloc_core.io.tabular.headers import Vocabulary
 from geoloc_core.io.tabular.sources import check_unpacked
 
@@ -39,8 +39,11 @@ def from_frame(frame: pd.DataFrame) -> Grid:
     return Grid([str(name) for name in frame.columns], cells, np.arange(len(frame)) + 1)
 
 
-def from_text(text: str, name: str, vocabulary: Vocabulary) -> Grid:
-    """The header is the line, and the delimiter the one, that gives the most known names."""
+def from_text(text: str, name: str, vocabulary: Vocabulary, numbers: Array | None = None) -> Grid:
+    """The header is the line, and the delimiter the one, that gives the most known names.
+
+    `numbers` are those of the lines of an excerpt, in which each line is one row.
+    """
     lines = text[:1_000_000].split("\n")[:HEADER_WITHIN]
     options = [
         (index, delimiter, _split(line, delimiter))
@@ -83,14 +86,27 @@ def from_text(text: str, name: str, vocabulary: Vocabulary) -> Grid:
                 skipinitialspace=True,
             )
     except (ValueError, pd.errors.ParserWarning):
-        cells = _ragged(text.split("\n")[index + 1 :], delimiter, width, name, index + 2)
-    rows = np.arange(len(cells)) + index + 2
+        cells = None
+    if numbers is not None:
+        rows = numbers[index + 1 :]
+        if cells is None or len(cells) != len(rows):
+            # Line by line, so that a stray quote cannot swallow the rows after it.
+            body = zip(text.split("\n")[index + 1 :], rows, strict=False)
+            split = [_ragged_rows([line], delimiter, width, name, row)[0] for line, row in body]
+            cells = pd.DataFrame(split, columns=range(width + 1), dtype="string[pyarrow]")
+    else:
+        if cells is None:
+            split = _ragged_rows(text.split("\n")[index + 1 :], delimiter, width, name, index + 2)
+            cells = pd.DataFrame(split, columns=range(width + 1), dtype="string[pyarrow]")
+        rows = np.arange(len(cells)) + index + 2
     overflow = (cells.pop(width).fillna("").str.strip() != "").to_numpy(dtype=bool)
     overflow = overflow & ~cells[0].fillna("").str.startswith("#").to_numpy(dtype=bool)
     if overflow.any():
-        raise InputError(
-            f"{name}, row {rows[overflow.argmax()]}: has more cells than the header's {width}. "
-            f"Put quotes around any value that contains {delimiter!r}."
+        raise RowError.at(
+            name,
+            rows[overflow.argmax()],
+            f": has more cells than the header's {width}. "
+            f"Put quotes around any value that contains {delimiter!r}.",
         )
     return Grid(headers, cells, rows, delimiter)
 
@@ -103,7 +119,9 @@ def _split(line: str, delimiter: str) -> list[str]:
         return []
 
 
-def _ragged(lines: list[str], delimiter: str, width: int, name: str, first: int) -> pd.DataFrame:
+def _ragged_rows(
+    lines: list[str], delimiter: str, width: int, name: str, first: int
+) -> list[list[str]]:
     """The slow way, for rows with stray delimiters at the end, and to find a faulty row."""
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     rows = []
@@ -111,7 +129,6 @@ def _ragged(lines: list[str], delimiter: str, width: int, name: str, first: int)
         for row in reader:
             rows.append([*row[:width], *[""] * (width - len(row)), "".join(row[width:])])
     except csv.Error:
-        raise InputError(
-            f"{name}, row {first + len(rows)}: a quote is not closed. Close or remove it."
-        ) from None
-    return pd.DataFrame(rows, columns=range(width + 1), dtype="string[pyarrow]")
+        complaint = ": a quote is not closed. Close or remove it."
+        raise RowError.at(name, first + len(rows), complaint) from None
+    return rows

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from attrs import evolve
 
+from geoloc_core.base.arrays import Array
 from geoloc_core.base.errors import InputError, suggest
 from geoloc_core.io.tabular import formats, units
 from geoloc_core.io.tabular.dialect import Dialect
@@ -21,6 +22,8 @@ class Loaded(NamedTuple):
 
     name: str
     data: bytes
+    lines: Array | None = None
+    """For an excerpt of a text, the number that each of its lines has in the whole."""
 
 
 def load(source: TableSource | Loaded) -> TableSource | Loaded:
@@ -135,7 +138,7 @@ def _grid(
             return role, formats.from_frame(pd.DataFrame(source))
         except ValueError as error:
             raise InputError(f"{role}: the columns do not form a table ({error}).") from None
-    name, data = source
+    name, data, lines = source
     if data.startswith(b"PK\x03\x04"):
         return name, from_workbook(data, name, vocabulary, dialect.sheet, notes)
     if data.startswith(b"PAR1"):
@@ -145,7 +148,7 @@ def _grid(
     text = decode(data, name, dialect.encoding, notes)
     if vocabulary.from_json and text.lstrip().startswith("{"):
         return name, formats.from_frame(vocabulary.from_json(text, name))
-    return name, formats.from_text(text, name, vocabulary)
+    return name, formats.from_text(text, name, vocabulary, lines)
 
 
 def _without_filler(table: Table, grid: formats.Grid, notes: list[str]) -> Table:

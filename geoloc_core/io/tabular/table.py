@@ -9,7 +9,7 @@ import pandas as pd
 from attrs import Factory, define, evolve
 
 from geoloc_core.base.arrays import Array
-from geoloc_core.base.errors import InputError
+from geoloc_core.base.errors import InputError, RowError
 from geoloc_core.io.tabular import formats, numerals, units
 from geoloc_core.io.tabular.dialect import Dialect
 from geoloc_core.io.tabular.headers import Heading, Vocabulary
@@ -84,8 +84,8 @@ class Table:
         self.headings[new] = evolve(self.headings.pop(old), tentative=False)
 
     def fail(self, index: Any, column: str, complaint: str) -> NoReturn:
-        where = f"{self.source}, row {self.rows[index]}, column {self.header(column)}"
-        raise InputError(f"{where}: {complaint}{self.grid.caveat}")
+        rest = f", column {self.header(column)}: {complaint}{self.grid.caveat}"
+        raise RowError.at(self.source, self.rows[index], rest)
 
     def require(self, holds: Array, column: str, complaint: str | Callable[[str], str]) -> None:
         """Fail at the first row where `holds` is false. A callable is given the cell as typed."""
