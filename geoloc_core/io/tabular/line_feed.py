@@ -35,6 +35,7 @@ class LineFeed:
         """What has come since the last line end."""
         self._lines: queue.Queue[bytes | None] = queue.Queue(size)
         self._size, self._closed = size, threading.Event()
+        self._is_file = self._is_behind = False
         self._stopping = threading.Event()
         if isinstance(source, str | os.PathLike):
             self.name, lines = source_name(source), self._of_path(source)
@@ -57,12 +58,14 @@ class LineFeed:
                     lines.append(line)
                 if time.monotonic() > deadline and self._lines.empty():
                     break
-        return lines, len(lines) < self._size and self._lines.empty()
+        self._is_behind = len(lines) == self._size
+        return lines, not self._is_behind and self._lines.empty()
 
     def take_last(self) -> list[bytes]:
         """Stop reading, after one more look at a file that is being waited for."""
         self._stopping.set()
-        lines = self.take()[0]
+        # A backlog would only delay the end, and unlike a pipe's, a file's is not lost.
+        lines = [] if self._is_file and self._is_behind else self.take()[0]
         self.close()
         return lines
 
@@ -111,10 +114,11 @@ class LineFeed:
             return
         with Path(path).open("rb", buffering=0) as file:
             opened = os.fstat(file.fileno())
+            self._is_file = stat.S_ISREG(opened.st_mode)
             while True:
                 if chunk := file.read(_CHUNK_BYTES):
                     yield chunk
-                elif not stat.S_ISREG(opened.st_mode):
+                elif not self._is_file:
                     return
                 else:
                     is_last = self._stopping.wait(_POLL_SECONDS)
