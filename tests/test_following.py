@@ -4,6 +4,7 @@ import io
 import os
 import subprocess
 import threading
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -185,6 +186,25 @@ def test_a_file_that_is_cut_short_ends_it(tmp_path):
     with pytest.raises(InputError, match="replaced or cut short"):
         for _ in follow(file, lag=0, **FLAGS):
             file.write_text("")
+
+
+@pytest.mark.parametrize("interrupted", [True, False])
+def test_python_gets_what_remains_on_stop_or_ctrl_c(tmp_path, monkeypatch, interrupted):
+    (file := tmp_path / "m.csv").write_text("".join(lines_of(scene(3))))
+    stop, step, numbers = threading.Event(), following.Follower.step, []
+
+    def stopping(follower, clock):
+        if follower.table.count and not stop.is_set():
+            stop.set()
+            if interrupted:
+                raise KeyboardInterrupt
+        return step(follower, clock)
+
+    monkeypatch.setattr(following.Follower, "step", stopping)
+    with pytest.raises(KeyboardInterrupt) if interrupted else nullcontext():
+        for result in follow(file, stop=stop, lag=1000, **FLAGS):
+            numbers += list(result.fixes.fix)
+    assert numbers == [1, 2, 3]
 
 
 @posix

@@ -9,6 +9,9 @@ from typing import Any
 
 from geoloc_core.base.errors import InputError
 
+# These log a traceback for each task under way, at the faults that get one message here.
+_LOGGERS = ("distributed.client", "distributed.batched", "tornado.application")
+
 
 class Cluster(Executor):
     """`patience` is how many seconds it may be without a worker, as while one restarts."""
@@ -61,7 +64,7 @@ def open_cluster(address: str, modules: set[str], patience: float) -> Iterator[C
             f"No Dask scheduler answers at {address}. "
             "Start one with `dask scheduler`, and check the address."
         ) from None
-    with _without_log("distributed.client"), client:
+    with _without_logs(), client:
         cluster = Cluster(client, address, patience)
         try:
             _check_workers(client, address, modules, patience)
@@ -106,11 +109,12 @@ def _check_workers(client: Any, address: str, modules: set[str], patience: float
 
 
 @contextmanager
-def _without_log(name: str) -> Iterator[None]:
-    """Dask logs tracebacks for the faults that get a message of their own here."""
-    logger = logging.getLogger(name)
-    was_disabled, logger.disabled = logger.disabled, True
+def _without_logs() -> Iterator[None]:
+    loggers = [logger for logger in map(logging.getLogger, _LOGGERS) if not logger.disabled]
+    for logger in loggers:
+        logger.disabled = True
     try:
         yield
     finally:
-        logger.disabled = was_disabled
+        for logger in loggers:
+            logger.disabled = False
