@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from geoloc_core.interfaces.sensor import Sensor
     from geoloc_core.interfaces.sites import Sites
     from geoloc_core.localization.api import locate
+    from geoloc_core.localization.following import follow
     from geoloc_core.localization.result import Located
     from geoloc_core.models.problem_builder import build_problem
     from geoloc_core.registry.discovery import register
@@ -59,6 +60,7 @@ __all__ = [
     "compare",
     "correlate",
     "coverage",
+    "follow",
     "hookimpl",
     "listen",
     "load_scenario",
@@ -90,6 +92,7 @@ _HOMES = {
     "interfaces.sensor": "Sensor",
     "interfaces.sites": "Sites",
     "localization.api": "locate",
+    "localization.following": "follow",
     "localization.result": "Located",
     "models.problem_builder": "build_problem",
     "registry.discovery": "register",
