@@ -88,7 +88,8 @@ def with_suspects(
             evidence.slices[f"{name}@{worst}"] = slice(
                 own.start + place.start, own.start + place.stop
             )
-            log_weights = np.append(0, priors[name].log_weights[1:] - np.log(stations))
+            # Setting the worst aside makes the rest look better than they are, so it takes proof.
+            log_weights = np.append(0, priors[name].log_weights[1:] - np.log(stations) - DECISIVE)
             suspects[f"{name}@{worst}"] = WidthPrior(widths, log_weights)
             gain = np.linalg.solve(blocks[worst], information[place]).T
             gradient = gradient - gain @ gradient[place]
