@@ -40,7 +40,7 @@ $(LOWEST)/installed: pyproject.toml
 	sed -n '/^dependencies/,/^dev/p' pyproject.toml | grep -o '"[a-z0-9]*>=[0-9.]*' \
 		| sed 's/"//; s/>=/==/' > $(LOWEST)/versions.txt
 	$(LOWEST)/bin/pip install --quiet --constraint $(LOWEST)/versions.txt \
-		--editable '.[iq]' hypothesis pytest pytest-xdist
+		--editable '.[iq,audio]' hypothesis pytest pytest-xdist
 	touch $@
 
 # PyOcto, the peer in one benchmark, needs NumPy 1.

@@ -337,6 +337,7 @@ WORDS = [
     "declination",
     "level",
     "strength",
+    "listening",
     "date",
     "view",
 ]

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from geoloc_core import InputError, build_problem, locate
+from geoloc_core import InputError, build_problem, locate, score
 from geoloc_core.interfaces.measurement import Measurement
 from geoloc_core.interfaces.sites import Sites
 from geoloc_core.models.measurements import Range
@@ -40,7 +40,8 @@ def test_real_ranges_to_anchors(data):
     folder = data / "uwb"
     tables = folder / "measurements.csv", folder / "sensors.csv"
     fixes = locate(*tables, sigma={"range": 0.1}, emitter_height=0.97).fixes
-    assert np.median(np.hypot(*(xy(fixes) - xy(pd.read_csv(folder / "truth.csv"))).T)) < 0.2
+    assert np.median(np.hypot(*(xy(fixes) - xy(pd.read_csv(folder / "truth.csv"))).T)) < 0.06
+    assert score(fixes, folder / "truth.csv", truth_sigma=0.02)["coverage"] >= 0.9
 
 
 def over_the_surface(seed, metres, count=5):

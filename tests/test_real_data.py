@@ -8,6 +8,8 @@ import pandas as pd
 import pyproj
 import pytest
 
+from geoloc_core import score
+
 GUNSHOTS = "--dims 2 --sigma toa=0.01"
 GEOD = pyproj.Geod(ellps="WGS84")
 
@@ -46,8 +48,9 @@ def test_locards_as_published(geoloc, data):
     assert np.median(GEOD.inv(fixes.lon, fixes.lat, truth.longitude, truth.latitude)[2]) < 100
 
 
-def test_hare(judged):
-    scores = judged("hare/bearings.csv", "--sigma bearing=20")
+@pytest.mark.parametrize("sigma", ["", "--sigma bearing=20"])
+def test_hare(judged, sigma):
+    scores = judged("hare/bearings.csv", sigma)
     assert (scores["detection_rate"], scores["median"] <= 110) == (1, True)
 
 
@@ -66,8 +69,9 @@ def test_the_hare_field_sheet(geoloc, data):
     assert "left out 1 of" in run.err
 
 
-def test_lenth(geoloc, data):
-    fix = geoloc("locate", data / "lenth/bearings.csv", "--sigma bearing=3").table().iloc[0]
+@pytest.mark.parametrize("sigma", ["", "--sigma bearing=1", "--sigma bearing=3"])
+def test_lenth(geoloc, data, sigma):
+    fix = geoloc("locate", data / "lenth/bearings.csv", sigma).table().iloc[0]
     assert np.hypot(fix.x - 7.22, fix.y - 1.98) < 0.1
 
 
@@ -80,7 +84,6 @@ def test_pittsburgh_labelled(judged):
     [
         ("pittsburgh", "-m tala --pd 0.7", 0.9, 1.5),
         ("pittsburgh", "-m assocfree-mlat", 0.9, 1.5),
-        ("pittsburgh", "", 0.99, 0.05),
         ("pittsburgh-two-sources", "", 0.95, 0.15),
     ],
 )
@@ -88,6 +91,32 @@ def test_pittsburgh_pulses(judged, folder, method, found, false):
     scores = judged(f"{folder}/pulses.csv", f"{GUNSHOTS} {method}", "--radius 15")
     assert scores["detection_rate"] >= found
     assert scores["false_events"] <= false
+
+
+@pytest.mark.parametrize("sigma", ["", *(f"--sigma toa={s}" for s in (0.001, 0.003, 0.01, 0.03))])
+def test_pittsburgh_pulses_at_any_sigma(judged, sigma):
+    scores = judged("pittsburgh/pulses.csv", f"--dims 2 {sigma}", "--radius 15 --truth-sigma 2.5")
+    assert scores["detection_rate"] >= 0.99
+    assert scores["false_events"] <= 0.05
+    assert scores["coverage"] >= 0.85
+
+
+@pytest.mark.parametrize("sigma", ["", "--sigma toa_ns=50", "--sigma toa_ns=125"])
+def test_locards_at_any_sigma(judged, data, sigma):
+    assert judged("locards/arrivals.csv", f"--speed radio {sigma}")["median"] <= 54.1
+    fixes = pd.read_csv("fixes.csv").query("status == 'ok'")
+    assert score(fixes, data / "locards/truth.csv", truth_sigma=50)["coverage"] >= 0.85
+
+
+def test_the_vendors_pulses_at_four_to_six_sensors(judged):
+    scores = judged("pittsburgh-audio/vendor_pulses.csv", GUNSHOTS, "--radius 15 --seconds 0.1")
+    assert scores["detection_rate"] >= 0.7
+    assert scores["found"] > 0.95 * len(pd.read_csv("fixes.csv"))
+
+
+def test_a_towed_tag(judged):
+    flags = "--speed 1417 --sigma toa=0.0003"
+    assert judged("yaps-tow/arrivals.csv", flags)["median"] <= 0.2
 
 
 def test_dense_stream(judged):

@@ -77,6 +77,14 @@ def test_calibration_1():
     )
 
 
+def test_calibration_2():
+    """It was learned where the speed is 343 m/s but stated as 335, and S1 is 30 ms late."""
+    table = arrivals([300, 400])
+    table.loc[1, "toa"] += 0.03
+    fix = locate(table, calibration=STORED / "calibration-2.json").fixes
+    assert (fix.status[0], xy(fix)[0]) == ("ok", pytest.approx([300, 400], abs=0.2))
+
+
 def test_filter_1():
     tracker = MixtureFilter.restore(json.loads((STORED / "filter-1.json").read_text()))
     step = build_problem(

@@ -61,7 +61,7 @@ def _vocabulary(
         units,
         reading.columns,
         {"emitter_z": "emitter_height"},
-        optional=columns.SENSOR_DETAILS | {"strength": ""} | _LAYOUT_UNITS,
+        optional=columns.SENSOR_DETAILS | {"strength": "", "listening": ""} | _LAYOUT_UNITS,
         essential={*measured, "measurements", "begin_time", *vue.UNITS},
         claimed=columns.claimed_names(kinds),
     )

@@ -71,7 +71,7 @@ def read_details(lookup: SensorLookup, sensor: Array, notes: list[str]) -> dict[
     details = {
         "sigma_position": _sigma_position(lookup, notes),
         "strength": _strength(lookup.table),
-        "listening": lookup.listening(sensor),
+        "listening": _listening(lookup, sensor, notes),
     }
     return {name: v for name, v in details.items() if v is not None and not np.isnan(v).all()}
 
@@ -83,6 +83,19 @@ def _sigma_position(lookup: SensorLookup, notes: list[str]) -> Array | None:
             for row in table.rows[table.numbers(column) < 0][:1]:
                 set_aside(table, column, f"{table.source}, row {row}: a sigma is negative.", notes)
     return lookup.numbers(column) if lookup.has(column) else None
+
+
+def _listening(lookup: SensorLookup, sensor: Array, notes: list[str]) -> Array | None:
+    table = lookup.table
+    if table.has_optional("listening"):
+        drop_if_unreadable(table, "listening", notes)
+    if table.has_optional("listening"):
+        counts = table.numbers("listening")
+        # No fix comes of one sensor, so ones and zeros mean yes and no.
+        if not (counts < 0).any() and (counts > 1).any():
+            return counts
+        table.drop("listening")
+    return lookup.listening(sensor)
 
 
 def _strength(table: Table) -> Array | None:

@@ -29,6 +29,8 @@ from geoloc_core.interfaces.problem import Problem
 _FEW_ROWS = 0.2
 # Even after learning, a run that must leave out more of its rows than this is not understood.
 _MOST_BAD_ROWS = 0.2
+# Shared errors go mostly into the fixes, so half the misfit that noise may make is too much.
+_MOST_MISFIT_IF_SHARED = 1.2
 
 
 class NoiseUnknown(InputError):
@@ -88,6 +90,8 @@ def solve_calibrated(
             run = _as_learned(problem, solve, model, windows, run, stored[-1:])
     if run is None:
         raise NoiseUnknown(problem.unstated[0])
+    if not learn and _hides_shared_errors(run, sample):
+        run = run._replace(is_wrong=True)
     fixes = run.fixes
     for earlier in stored[:-1]:
         fixes = finished(earlier, run.problem, fixes, windows, refit=False)
@@ -116,6 +120,13 @@ def _is_in_doubt(run: Run, sample: Sample) -> bool:
     if misfit.judged < LEAST_EVENTS_IF_STATED or misfit.freedom < LEAST_FREEDOM_IF_STATED:
         return False
     return misfit.is_quieter or shows_structure(sample, fixes, misfit.ratio)
+
+
+def _hides_shared_errors(run: Run, sample: Sample) -> bool:
+    misfit = run.misfit
+    if run.is_wrong or not misfit.is_noisier or misfit.ratio < _MOST_MISFIT_IF_SHARED:
+        return False
+    return is_static(run.problem, run.fixes) and shows_structure(sample, run.fixes, misfit.ratio)
 
 
 def _as_learned(

@@ -52,12 +52,13 @@ def stored_model(data: dict[str, Any], problem: Problem, names: Array) -> ArrayM
         raise InputError("The calibration and the table differ: one has x, y and one lat, lon.")
     try:
         model = _structure(data, problem, {name: index for index, name in enumerate(names)})
+        speed = data["stated_speed"] and float(data["stated_speed"])
     except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
         raise InputError(f"The calibration is damaged ({error!r}). Save it again.") from None
     if (model.terms.stations.of_rows(problem) < 0).all():
         raise InputError("The calibration knows none of these sensors, by name and place.")
     restated = {
-        "speed": one_speed(problem) != data.get("stated_speed"),
+        "speed": one_speed(problem) != speed,
         "wind": "wind" in problem.sites,
     }
     for name in model.terms.sizes.keys() & {name for name, holds in restated.items() if holds}:
@@ -98,11 +99,11 @@ def _structure(data: dict[str, Any], problem: Problem, numbers: dict[str, int]) 
         terms=terms,
         mean=_numbers(data["mean"], len(terms)),
         covariance=covariance + np.tril(covariance, -1).T,
-        probabilities=data["probabilities"],
+        probabilities={name: float(p) for name, p in data["probabilities"].items()},
         variation=_numbers(data["variation"], 3),
         noise=noise,
         tail_inflation=float(data["tail_inflation"]),
-        has_structure=data["has_structure"],
+        has_structure=bool(int(data["has_structure"])),
     )
 
 
