@@ -36,6 +36,15 @@ _RECORDED: list[tuple[str, str, dict[str, Any]]] = [
     ("locards", "arrivals.csv", {"speed": "radio", "sigma": {"toa_ns": 125}}),
     ("hare", "bearings.csv", {"sigma": {"bearing": 20}}),
 ]
+_SHOTS = {"radius": 15, "truth_sigma": 2.5}
+_UNCERTAIN: list[tuple[str, dict[str, Any], str, list[float], dict[str, Any]]] = [
+    ("pittsburgh/pulses.csv", {"dims": 2}, "toa", [0.001, 0.01, 0.03], _SHOTS),
+    ("pittsburgh-audio/vendor_pulses.csv", {"dims": 2}, "toa", [0.01], _SHOTS | {"seconds": 0.1}),
+    ("locards/arrivals.csv", {"speed": "radio"}, "toa_ns", [125, 50], {"truth_sigma": 50}),
+    ("uwb/measurements.csv", {"emitter_height": 0.97}, "range", [0.1], {"truth_sigma": 0.02}),
+    ("yaps-tow/arrivals.csv", {"speed": 1417}, "toa", [0.0003], {"truth_sigma": 0.3}),
+    ("hare/bearings.csv", {}, "bearing", [20], {}),
+]
 
 
 def simulated() -> Iterator[Row]:
@@ -62,6 +71,29 @@ def recorded(data: Path) -> Iterator[Row]:
             **flags,
         ).results
         yield f"{folder}/{file}", *(_cell(result, "median") for result in results)
+
+
+def self_calibrated(data: Path) -> Iterator[Row]:
+    for file, flags, column, sigmas, scoring in _UNCERTAIN:
+        folder = (data / file).parent
+        sensors = path if (path := folder / "sensors.csv").exists() else None
+        for sigma, mode in ((sigmas[0], "off"), *((s, "auto") for s in (*sigmas, None))):
+            stated = None if sigma is None else {column: sigma}
+            fixes = geoloc.locate(
+                data / file, sensors, sigma=stated, self_calibrate=mode, **flags
+            ).fixes
+            ok = fixes[fixes.status == "ok"]
+            s = geoloc.score(fixes, folder / "truth.csv", **scoring)
+            held = (
+                geoloc.score(ok, folder / "truth.csv", **scoring)["coverage"] if len(ok) else None
+            )
+            yield (
+                file if mode == "off" else "",
+                f"{column}={sigma:g}{', `off`' * (mode == 'off')}" if sigma else "none",
+                _cell(s | {"skipped": False, "errors": 0}, "median"),
+                f"{len(ok) / len(fixes):.0%}",
+                "–" if held is None else f"{held:.0%}",
+            )
 
 
 def aircraft_counts() -> Iterator[Row]:
@@ -103,7 +135,7 @@ def tilings() -> Iterator[Row]:
 
 
 def confidences(runs: int = 1500) -> Iterator[Row]:
-    """`joint` where events are faint, with the price lowered so that doubtful ones are reported."""
+    """`joint` where events are faint, with the threshold lowered to let doubtful ones in."""
     changes = {
         "emitters.positions": [],
         "emitters.times": [],
@@ -160,7 +192,8 @@ def main(arguments: list[str]) -> None:
         (("confidence", "fixes", "mean confidence", "share that are real"), confidences()),
     ]
     if arguments:
-        tables.insert(0, (("recording", *names), recorded(Path(arguments[0]))))
+        data, columns = Path(arguments[0]), ("recording", "`--sigma`", "result", "`ok`", "held")
+        tables[:0] = [(("recording", *names), recorded(data)), (columns, self_calibrated(data))]
     for header, rows in tables:
         print_table(header, rows)
         print()

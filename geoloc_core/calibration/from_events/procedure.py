@@ -16,6 +16,7 @@ from geoloc_core.calibration.from_events.association import (
     is_static,
     learn_from,
 )
+from geoloc_core.calibration.from_events.cross_check import mark_contested
 from geoloc_core.calibration.from_events.finishing import finished, owners
 from geoloc_core.calibration.from_events.misfit import TOO_SMALL, Misfit, distrusted
 from geoloc_core.calibration.from_events.sampling import Sample, sample_of
@@ -29,8 +30,8 @@ from geoloc_core.interfaces.problem import Problem
 _FEW_ROWS = 0.2
 # Even after learning, a run that must leave out more of its rows than this is not understood.
 _MOST_BAD_ROWS = 0.2
-# Shared errors go mostly into the fixes, so half the misfit that noise may make is too much.
-_MOST_MISFIT_IF_SHARED = 1.2
+# Half the misfit that plain noise may make, for errors of which residuals show only a part.
+_MOST_MISFIT_IF_HIDDEN = 1.2
 
 
 class NoiseUnknown(InputError):
@@ -90,7 +91,7 @@ def solve_calibrated(
             run = _as_learned(problem, solve, model, windows, run, stored[-1:])
     if run is None:
         raise NoiseUnknown(problem.unstated[0])
-    if not learn and _hides_shared_errors(run, sample):
+    if not learn and _hides_errors(run, sample):
         run = run._replace(is_wrong=True)
     fixes = run.fixes
     for earlier in stored[:-1]:
@@ -122,10 +123,12 @@ def _is_in_doubt(run: Run, sample: Sample) -> bool:
     return misfit.is_quieter or shows_structure(sample, fixes, misfit.ratio)
 
 
-def _hides_shared_errors(run: Run, sample: Sample) -> bool:
+def _hides_errors(run: Run, sample: Sample) -> bool:
     misfit = run.misfit
-    if run.is_wrong or not misfit.is_noisier or misfit.ratio < _MOST_MISFIT_IF_SHARED:
+    if run.is_wrong or not misfit.is_noisier or misfit.ratio < _MOST_MISFIT_IF_HIDDEN:
         return False
+    if not run.problem.labelled:
+        return True  # The worst rows were taken for clutter.
     return is_static(run.problem, run.fixes) and shows_structure(sample, run.fixes, misfit.ratio)
 
 
@@ -154,6 +157,8 @@ def _as_learned(
         loose = evolve(loose, sigmas=np.maximum(loose.sigmas, floor))
         corrected = corrected if model.needs_refit else loose
     fixes = finished(model, corrected, solve(loose), windows, floor)
+    if not problem.labelled and any(noise.mixture.has_tails for noise in model.noise.values()):
+        mark_contested(corrected, fixes, solve(corrected))
     for earlier in stored:
         fixes = finished(earlier, corrected, fixes, windows, refit=False)
     misfit = Misfit.of(corrected, fixes, sample_of(loose, windows))
