@@ -45,11 +45,9 @@ def test_strengths_tell_arrivals_from_clutter():
     table["level"] = 100 - 20 * np.log10(ranges) + rng.normal(0, 2, 320)
     clutter = table.assign(level=rng.normal(25, 6, 320))
     table = pd.concat([table, *(clutter.assign(toa=rng.uniform(0, 320, 320)) for _ in range(4))])
-    with_levels, without = (
-        (nearest(locate(t, **FLAGS).fixes.query("status == 'ok'"), emitters) < 5).mean()
-        for t in (table, table.drop(columns="level"))
-    )
-    assert with_levels >= max(0.9, without + 0.03)
+    with_levels, without = (locate(t, **FLAGS).fixes for t in (table, table.drop(columns="level")))
+    assert (nearest(with_levels, emitters) < 5).mean() >= 0.9
+    assert len(without) < len(with_levels) / 2 < 45
 
 
 def test_a_sensor_that_was_not_listening_has_not_missed():

@@ -1,5 +1,6 @@
 """Pictures of a comparison: curves against the sweep, and error distributions."""
 
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ _PANELS = {
     "false_events": "false events in a run",
 }
 _MOST_ROWS = 6
+_LABEL_WIDTH = 26
 
 
 def sweep_figure(results: Results) -> Figure | None:
@@ -37,8 +39,9 @@ def sweep_figure(results: Results) -> Figure | None:
     rows = dict(list(rows.items())[-_MOST_ROWS:])
     # Labelled events are all found and none is false, which would make two flat panels.
     shown = [name for name in _PANELS if name == "rmse" or len({r[name] for r in results}) > 1]
+    worded = any(isinstance(result["point"][across], dict) for result in results)
     figure, panels = new_figure(
-        max(3.7 * len(shown), 6.5), 3 * len(rows) + 0.7, len(rows), len(shown)
+        max(3.7 * len(shown), 6.5), (4.4 if worded else 3) * len(rows) + 0.7, len(rows), len(shown)
     )
     methods = list(dict.fromkeys(result["method"] for result in results))
     cells = [(title, own, name) for title, own in rows.items() for name in shown]
@@ -68,6 +71,8 @@ def sweep_figure(results: Results) -> Figure | None:
             axes.set_ylim(bottom=0)
         if all(type(result["point"][across]) is int for result in own):
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        if worded:
+            axes.tick_params("x", labelrotation=90, labelsize=8)
         axes.set(xlabel=literal(across), ylabel=_PANELS[name])
     legend_below(figure)
     return figure
@@ -94,5 +99,5 @@ def errors_figure(results: Results) -> Figure | None:
 
 def _position(value: Any) -> float | str:
     if isinstance(value, dict):
-        return literal(point_text(value).replace(", ", "\n") or "none")
+        return literal(fill(point_text(value).replace(" = ", "="), _LABEL_WIDTH) or "none")
     return value if type(value) in (int, float) else literal(value)

@@ -5,7 +5,7 @@ import pandas as pd
 
 from geoloc_core.base.arrays import Array
 from geoloc_core.calibration.from_events.array_model import ArrayModel
-from geoloc_core.calibration.from_events.findings import relative
+from geoloc_core.calibration.from_events.findings import is_needed, relative
 from geoloc_core.calibration.from_events.finishing import owners
 from geoloc_core.interfaces.fixes import Fixes
 from geoloc_core.interfaces.problem import Problem
@@ -43,8 +43,8 @@ def health_table(
         residuals = np.where(used, fixes.row_residuals[:, column], np.nan) / kind.scale
         table[f"residual_{kind.name}"] = np.sqrt(mean(residuals**2))
         table[f"sigma_{kind.name}"] = mean(problem.sigmas[:, column]) / kind.scale
-        if model and model.has_structure and f"bias:{kind.name}" in model.terms.sizes:
+        if model and is_needed(model, f"bias:{kind.name}", 0.5):
             table[f"bias_{kind.name}"] = learned(f"bias:{kind.name}") / kind.scale
-    if model and model.has_structure and model.terms.survey.any():
+    if model and is_needed(model, "position", 0.5) and model.terms.survey.any():
         table["moved"] = learned("position")
     return table

@@ -13,7 +13,7 @@ from geoloc_core.interfaces.measurement import Measurement
 from geoloc_core.interfaces.problem import Problem
 
 # A group is named if it is this probable, and a station if it is this many sigmas from the others.
-_PROBABLE, _SIGMAS = 0.99, 3.0
+_PROBABLE, _SIGMAS = 0.95, 3.0
 _MOST_NAMED = 3
 _PREFIXES = ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns"))
 
@@ -80,9 +80,9 @@ def _digits(value: Any) -> str:
     return f"{float(f'{value:.2g}'):,.12g}"
 
 
-def _is_needed(model: ArrayModel, group: str) -> bool:
+def is_needed(model: ArrayModel, group: str, probability: float = _PROBABLE) -> bool:
     chances = [p for name, p in model.probabilities.items() if name.partition("@")[0] == group]
-    return model.has_structure and max(chances, default=0) > _PROBABLE
+    return model.has_structure and max(chances, default=0) > probability
 
 
 def _outstanding(model: ArrayModel, group: str) -> list[tuple[int, Array]]:
@@ -96,11 +96,11 @@ def _conditions(stated: Problem, model: ArrayModel) -> Iterator[str]:
     if "speed" not in model.terms.sizes:
         return
     speed, (factor, east, north) = float(np.nanmedian(stated.sites["speed"])), model.mean[:3]
-    if _is_needed(model, "wind"):
+    if is_needed(model, "wind"):
         more = "a further " if "wind" in stated.sites else ""
         blows_from = np.degrees(np.arctan2(-east, -north)) % 360
         yield f"{more}wind {_digits(np.hypot(east, north))} m/s from {blows_from:.0f}°"
-    if _is_needed(model, "speed"):
+    if is_needed(model, "speed"):
         digits = int(np.clip(2 - np.log10(abs(factor) + 1e-12), 4, 9))
         yield f"speed {speed * np.exp(factor):.{digits}g} m/s, not {speed:.{digits}g}"
     for what, variance in (("speed", speed**2 * model.variation[0]), ("wind", model.variation[1])):
@@ -109,7 +109,7 @@ def _conditions(stated: Problem, model: ArrayModel) -> Iterator[str]:
 
 
 def _positions(stated: Problem, model: ArrayModel, name: Callable[[int], str]) -> Iterator[str]:
-    if _is_needed(model, "position") and model.terms.survey.any():
+    if is_needed(model, "position") and model.terms.survey.any():
         values, errors = (part[model.terms.survey > 0] for part in relative(model, "position"))
         typical = np.sqrt(np.mean(values**2 + errors**2))
         worst = [
@@ -128,15 +128,15 @@ def _biases(kind: Measurement, model: ArrayModel, name: Callable[[int], str]) ->
         words = ("early", "late") if kind.unit == "seconds" else ("low", "high")
         return f"{quantity(value, kind)} {words[int(value > 0)]}"
 
-    if _is_needed(model, common := f"common:{kind.name}"):
+    if is_needed(model, common := f"common:{kind.name}"):
         yield f"every {kind.name} is {off(model.mean[model.terms.slices[common]][0])}"
-    if _is_needed(model, bias := f"bias:{kind.name}"):
+    if is_needed(model, bias := f"bias:{kind.name}"):
         which = "" if kind.unit == "seconds" else f"'s {kind.name}"
         worst = [f"{name(s)}{which} is {off(value[0])}" for s, value in _outstanding(model, bias)]
         values, errors = relative(model, bias)
         typical = quantity(np.sqrt(np.mean(values**2 + errors**2)), kind)
         yield from worst or [f"the sensors' {kind.name} biases differ by about {typical}"]
-    if _is_needed(model, drift := f"drift:{kind.name}"):
+    if is_needed(model, drift := f"drift:{kind.name}"):
         for station, value in _outstanding(model, drift):
             verb = "gains" if value[0] > 0 else "loses"
             yield f"{name(station)}'s clock {verb} {quantity(2 * value[0], kind)} over the run"
