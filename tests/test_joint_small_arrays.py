@@ -30,6 +30,19 @@ def test_the_packing_against_every_set(seed):
     assert packing.chosen @ weights == pytest.approx((sets @ weights).max())
 
 
+def test_a_fix_that_hinges_on_one_of_two_rows_is_ambiguous():
+    """Seven sensors in a huddle give the direction, and the eighth alone gives the range."""
+    sensors = np.vstack([np.random.default_rng(1).uniform(0, 60, (7, 2)), [[900, 100]]])
+    emitters = np.array([[500, 500], [600, 606]])
+    table = arrivals(emitters[0], sensors, labelled=False)
+    rival = arrivals(emitters[1], sensors, labelled=False)
+    rival["toa"] += (table.toa - rival.toa)[:7].mean()
+    alone, both = (locate(t, **FLAGS).fixes for t in (table, pd.concat([table, rival[7:]])))
+    assert (list(alone.status), list(both.status)) == (["ok"], ["ambiguous"])
+    places = both[["x", "y", "alt_x", "alt_y"]].to_numpy().reshape(2, 2)
+    assert np.sort(places, axis=0) == pytest.approx(emitters, abs=15)
+
+
 def test_a_row_that_is_listed_twice():
     table = arrivals([300, 400], SQUARE[:5], labelled=False)
     for repeated in (table[:1], table):

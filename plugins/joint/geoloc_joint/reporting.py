@@ -16,6 +16,7 @@ from geoloc_core.numerics import (
 from geoloc_joint.association_sampler import sampled_shifts
 from geoloc_joint.doubt import widen
 from geoloc_joint.model import Model
+from geoloc_joint.pivots import against_pivots
 from geoloc_joint.rivals import Judged
 
 # The confidence that an `ok` fix needs. One that is likelier false than real is not reported.
@@ -25,6 +26,7 @@ _REACH = 8.0
 
 
 def report(model: Model, events: Judged, rng: np.random.Generator) -> Fixes:
+    events, hinges = against_pivots(model, events)
     window, problem, members = model.window, model.window.problem, events.members
     fixes = Fixes.none(problem)
     if len(members):
@@ -38,15 +40,13 @@ def report(model: Model, events: Judged, rng: np.random.Generator) -> Fixes:
         fixes = make_fixes(problem, members, minima)
         widen(problem, fixes, shifts, rng)
     fixes.extras["confidence"] = events.confidence
-    if problem.count is not None:
-        return fixes.take(fixes.status != "failed")
-    doubtful = events.confidence < _SURE
-    contested = doubtful & ~np.isnan(events.rivals[:, 0]) & (fixes.status == "ok")
+    doubtful = (events.confidence < _SURE) & (problem.count is None)
+    contested = (doubtful | hinges) & ~np.isnan(events.rivals[:, 0]) & (fixes.status == "ok")
     fixes.alternative[contested] = problem.frame.positions(events.rivals[contested])
     fixes.status[contested] = "ambiguous"
     fixes.reason[contested] = "its rows fit about as well with others, at another position"
     distrust(fixes, doubtful, "these rows may have lined up by chance")
-    return fixes.take((fixes.status != "failed") & (events.confidence > 0.5))
+    return fixes.take((fixes.status != "failed") & (~doubtful | (events.confidence > 0.5)))
 
 
 def _posterior_means(window: Window, members: Array, fit: Fit) -> Fit:

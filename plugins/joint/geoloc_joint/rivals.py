@@ -25,7 +25,7 @@ _SENSOR_SETS, _MOST_CANDIDATES = 24, 40_000
 # Log odds below which a candidate cannot matter: before its exact fit, and after it.
 _ROUGH_FLOOR, _FLOOR = -9.0, -5.0
 # A rival within four sigmas of an event is that event, with another row or two.
-_SAME_EVENT = 16.0
+SAME_EVENT = 16.0
 _ROUNDS = 3
 
 
@@ -69,7 +69,7 @@ def against_rivals(
     event, rival, chance = packing.probabilities()
     event, rival = kept[event], kept[rival]
     apart = fit.coordinates[rival] - fit.coordinates[event]
-    same = np.einsum("ni,nij,nj->n", apart, fit.information[event], apart) < _SAME_EVENT
+    same = np.einsum("ni,nij,nj->n", apart, fit.information[event], apart) < SAME_EVENT
     chances = np.minimum(np.bincount(event, chance * same, len(members)), 1)
     chances[:count][sure] = confidence[sure]
     rivals, likely = np.full((len(members), 3), np.nan), np.flatnonzero(~same & (chance > 0.01))
