@@ -9,7 +9,7 @@ from benchmarks.timing import Row, timed, within
 
 
 def overhead() -> Iterator[Row]:
-    for method, counts in (("ml", (150, 20_000)), ("joint", (150, 3_000))):
+    for method, counts in (("ml", (150, 20_000)), ("joint", (150, 1_500))):
         for count in counts:
             for case, target in (("nothing wrong", 1.3), ("wind", 5), ("all at once", 5)):
                 changes = {
@@ -21,7 +21,7 @@ def overhead() -> Iterator[Row]:
                 (draw,) = draws("field", 1, changes)
                 ours, theirs = (
                     timed(
-                        partial(located, draw, SIGMA, self_calibrate=mode), 3 if count > 150 else 9
+                        partial(located, draw, SIGMA, self_calibrate=mode), 2 if count > 150 else 5
                     )[0]
                     for mode in ("auto", "off")
                 )

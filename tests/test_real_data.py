@@ -54,6 +54,11 @@ def test_hare(judged, sigma):
     assert (scores["detection_rate"], scores["median"] <= 110) == (1, True)
 
 
+def test_the_filter_keeps_a_doubtful_fix(judged):
+    scores = judged("hare/bearings.csv", "-m gmm-tdoa-fdoa --sigma bearing=20")
+    assert scores["found"] >= 30
+
+
 def test_the_hare_field_sheet(geoloc, data):
     sheet = data / "hare/original/BS_ErrorReduction.csv"
     run = geoloc(
@@ -124,7 +129,7 @@ def test_dense_stream(judged):
         "dense-stream/m.csv", "--speed 343 --sigma toa=0.005", "--radius 30 --seconds 0.1"
     )
     assert scores["detection_rate"] >= 0.98
-    assert scores["false_events"] <= 2
+    assert scores["false_events"] == 0
 
 
 @pytest.mark.parametrize("order", [1, -1])

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from geoloc_core import Array, Fixes, InputError, Problem
-from geoloc_core.numerics import search_box
+from geoloc_core.numerics import cost_limit, search_box
 from geoloc_gmm_tdoa_fdoa.mixtures import Mixture, predict, reduce
 from geoloc_gmm_tdoa_fdoa.probing import Scalars
 from geoloc_gmm_tdoa_fdoa.reporting import report
@@ -51,7 +51,9 @@ class MixtureFilter:
         # A curve that is too thin or sharp to trace well makes a bad start, which shows as many
         # wild values. Starting from another one settles whether they really are.
         for lead in range(1, min(len(scalars), _STARTS) if fresh else 0):
-            if 8 * (len(scalars) - fixes.used[0]) <= len(scalars) and fixes.status[0] != "poor_fit":
+            limit = cost_limit(np.maximum(fixes.used[0] - 2, 1))
+            misfits = fixes.status[0] == "poor_fit" and self._state.misfit > limit
+            if 8 * (len(scalars) - fixes.used[0]) <= len(scalars) and not misfits:
                 break
             previous, self._state = self._state, State()
             again = self._take_in(scalars.starting_at(lead), box)

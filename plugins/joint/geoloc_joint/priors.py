@@ -69,10 +69,10 @@ def log_position_shares(window: Window, fit: Fit, others: Array, given: Array) -
     if problem.clock is None or not count.any():
         return np.broadcast_to(log_prior + volume, count.shape)
 
-    variance = 0.0 if problem.has_region else (_BANDWIDTH * window.area().size[0]) ** 2
-    sums = _kernel_sums(
-        fit.coordinates, information, others, given.reshape(-1, *given.shape[-2:]), variance
-    )
+    size = window.area().size[0]
+    variance = 0.0 if problem.has_region else (_BANDWIDTH * size) ** 2
+    cases = given.reshape(-1, *given.shape[-2:])
+    sums = _kernel_sums(fit.coordinates, information, others, cases, variance, size)
     nearby, overlap = sums.reshape(2, *count.shape)
     if variance:
         learned = nearby / (2 * np.pi * variance) ** (dims / 2)
@@ -83,7 +83,7 @@ def log_position_shares(window: Window, fit: Fit, others: Array, given: Array) -
 
 @kernel
 def _kernel_sums(
-    points: Array, information: Array, others: Array, given: Array, variance: float
+    points: Array, information: Array, others: Array, given: Array, variance: float, size: float
 ) -> Array:
     """Over the given others: Gaussian kernels of that variance, and of twice each fit's own."""
     sums, dims = np.zeros((2, len(given), len(points))), information.shape[1]
@@ -98,7 +98,8 @@ def _kernel_sums(
                         apart * information[event, i, j] * (others[other, j] - points[event, j])
                     )
             nearby = np.exp(-plain / (2 * variance)) if plain < _FAR * variance else 0.0
-            overlap = np.exp(-scaled / 4) if scaled < 2 * _FAR else 0.0
+            # A distant fit's ellipse reaches back over the array, where its rows could never fit.
+            overlap = np.exp(-scaled / 4) if scaled < 2 * _FAR and plain < size**2 else 0.0
             for case in range(len(given)):
                 if given[case, event, other]:
                     sums[0, case, event] += nearby
