@@ -57,6 +57,7 @@ def test_hare(judged, sigma):
 def test_the_filter_keeps_a_doubtful_fix(judged):
     scores = judged("hare/bearings.csv", "-m gmm-tdoa-fdoa --sigma bearing=20")
     assert scores["found"] >= 30
+    assert "ok" in set(pd.read_csv("fixes.csv").status)
 
 
 def test_the_hare_field_sheet(geoloc, data):

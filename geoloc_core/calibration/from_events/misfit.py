@@ -38,7 +38,9 @@ class Misfit(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, fixes: Fixes, sample: Sample) -> "Misfit":
         freedom = fixes.used - problem.dims - sum(problem.free)
-        located, poor = fixes.status != "failed", fixes.status == "poor_fit"
+        located = fixes.status != "failed"
+        # Some fixes are poor for their geometry or few rows, which says nothing of the model.
+        poor = (fixes.status == "poor_fit") & (fixes.residual > 1)
         tested = (freedom > 0) & located & np.isfinite(fixes.residual)
         costs = np.minimum(
             fixes.residual[tested] ** 2 * freedom[tested], cost_limit(freedom[tested])
@@ -53,8 +55,6 @@ class Misfit(NamedTuple):
             bad = poor | (lost > 0)
             counts, rows = ((bad | tested).sum(), bad.sum()), lost.sum()
         else:
-            # Estimators call some fixes poor for having few rows, which says nothing of the model.
-            poor = poor & (fixes.residual > 1)
             events, rows = _near_misses(sample, fixes)
             counts = tested.sum(), min(poor.sum() + round(events), tested.sum())
         share = (rows + fixes.used[poor].sum()) / max(fixes.used.sum() + rows, 1)
