@@ -7,6 +7,9 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+MAD_TO_SIGMA = 1.4826
+"""A Gaussian's standard deviation over its median absolute deviation."""
+
 
 def length(vectors: Array) -> Array:
     """Euclidean length along the last axis, of size 3. Several times faster than `norm`."""

@@ -9,9 +9,9 @@ from attrs import evolve
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from geoloc_core.base.arrays import Array, number_rows
+from geoloc_core.base.arrays import MAD_TO_SIGMA, Array, number_rows
 from geoloc_core.base.errors import InputError
-from geoloc_core.calibration.clocks import MAD_TO_SIGMA, ClockFit, fit_clocks
+from geoloc_core.calibration.clocks import ClockFit, fit_clocks
 from geoloc_core.calibration.ping_matching import link_pings
 from geoloc_core.calibration.result import Calibration, SensorCalibration
 from geoloc_core.interfaces.measurement import Measurement

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.interpolate import BSpline
 from scipy.sparse.linalg import SuperLU, splu
 
-from geoloc_core.base.arrays import Array
+from geoloc_core.base.arrays import MAD_TO_SIGMA, Array
 from geoloc_core.base.errors import InputError
 from geoloc_core.calibration.result import Clock
 
@@ -15,7 +15,6 @@ _MOST_SEGMENTS = 100
 _PINGS_IN_A_SEGMENT = 6
 _STIFFNESSES = 10.0 ** np.arange(-2, 8)
 _CAUCHY = 2.385
-MAD_TO_SIGMA = 1.4826
 
 
 class ClockFit(NamedTuple):

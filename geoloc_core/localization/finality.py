@@ -22,6 +22,7 @@ from geoloc_core.interfaces.estimator import Estimator
 from geoloc_core.interfaces.fixes import Fixes
 from geoloc_core.io.live_table import LiveTable
 from geoloc_core.io.to_problem import Recording
+from geoloc_core.localization.parts import is_stream, is_timed
 
 STEP_LINES = 2_000
 """The most lines that are taken at a time, and how far apart two rows of one unit may be."""
@@ -60,7 +61,7 @@ def plan_step(
         np.array([getattr(state, name) for state in states])
         for name in ("closed", "taken", "read_at")
     )
-    timed = problem.clock is not None and not np.isnan(problem.values[:, problem.clock]).any()
+    timed = is_timed(problem)
     if not (timed or {"event", "window"} & recording.detections.labels.keys()):
         raise InputError(
             f"{table.name}: nothing shows where an event ends. To be followed, it needs an event "
@@ -68,7 +69,7 @@ def plan_step(
         )
     span = problem.arrival_span if timed else 0.0
     quiet, passed = clock - read_at > lag + span, table.count - line >= STEP_LINES
-    streams = estimator.abilities.streams and timed and not problem.labelled and not problem.count
+    streams = is_stream(problem, estimator)
     unit = np.zeros(len(line), int) if streams and recording.labels.columns.empty else problem.group
     complete = ~_any_in(unit, ~(quiet | passed))
     due, wild, overlap = complete.copy(), *np.zeros((2, len(line)), dtype=bool)

@@ -53,11 +53,19 @@ def solve_in_parts(
     return Fixes.join(problem, pieces)
 
 
+def is_timed(problem: Problem) -> bool:
+    """Whether every row has an arrival time."""
+    return problem.clock is not None and not np.isnan(problem.values[:, problem.clock]).any()
+
+
+def is_stream(problem: Problem, estimator: Estimator) -> bool:
+    """Whether the rows may be cut at any time, and not only between groups."""
+    open_ended = not problem.labelled and problem.count is None
+    return estimator.abilities.streams and open_ended and is_timed(problem)
+
+
 def _parts(problem: Problem, estimator: Estimator, one_stream: bool) -> Iterator[Part]:
-    timed = problem.clock is not None and not np.isnan(problem.values[:, problem.clock]).any()
-    streams = (
-        estimator.abilities.streams and timed and not problem.labelled and problem.count is None
-    )
+    streams = is_stream(problem, estimator)
     if streams and one_stream:
         yield from _stretches(problem, np.arange(len(problem)))
         return

@@ -8,7 +8,7 @@ The noise begins wide and Gaussian, so that no row is called an outlier for the 
 import numpy as np
 from scipy.special import chdtri, fdtri
 
-from geoloc_core.base.arrays import Array, group_by, length
+from geoloc_core.base.arrays import MAD_TO_SIGMA, Array, group_by, in_three_dimensions, length
 from geoloc_core.calibration.from_events.array_model import ArrayModel, TypeNoise
 from geoloc_core.calibration.from_events.evidence import DECISIVE, Averaged, Evidence
 from geoloc_core.calibration.from_events.linear_model import Events, LinearModel, linear_model
@@ -27,7 +27,6 @@ from geoloc_core.calibration.from_events.tails import ellipse_inflation, with_be
 from geoloc_core.calibration.from_events.terms import Terms, in_conditions
 from geoloc_core.interfaces.problem import Problem
 
-MAD_TO_SIGMA = 1.4826
 STRUCTURE = DECISIVE + 1
 """The log Bayes factor that shared terms need, with one more for their widths being fitted."""
 # Residuals under a tenth of a stated sigma, or at the level of rounding, are not worth explaining.
@@ -272,7 +271,7 @@ class Learner:
 
 def stepped(problem: Problem, points: Array, moves: Array, event: Array, size: float) -> Array:
     """The points after a step that stays in the region, and where the linear model is of use."""
-    moves = np.pad(np.nan_to_num(moves), ((0, 0), (0, 3 - moves.shape[1])))
+    moves = in_three_dimensions(np.nan_to_num(moves))
     reach = (
         size + length(points - problem.coordinates[np.searchsorted(event, np.arange(len(points)))])
     ) / 4

@@ -13,7 +13,7 @@ import numpy as np
 from attrs import evolve, frozen
 from scipy import sparse
 
-from geoloc_core.base.arrays import Array, least_by
+from geoloc_core.base.arrays import Array, in_three_dimensions, least_by
 from geoloc_core.calibration.from_events.stations import Stations
 from geoloc_core.interfaces.measurement import Measurement
 from geoloc_core.interfaces.problem import Problem
@@ -92,9 +92,7 @@ class Terms:
 
         sites, coordinates = problem.sites, problem.coordinates
         if (shifts := self.by_station(vector, "position")).any():
-            shifts = np.pad(
-                shifts[:, : problem.dims], ((0, 0), (0, 3 - min(shifts.shape[1], problem.dims)))
-            )[stations]
+            shifts = in_three_dimensions(shifts[:, : problem.dims])[stations]
             coordinates = coordinates + shifts[0] / problem.frame.stretch(coordinates)
             for role, shift in zip(ROLES, shifts, strict=True):
                 sites = _moved(sites, role, shift)
@@ -154,7 +152,7 @@ def absolute_times(problem: Problem) -> Array:
 
 def in_conditions(problem: Problem, change: Array) -> Problem:
     """`change` is the log of a factor on the speed, and a wind east and north; or that a row."""
-    return evolve(problem, sites=_in_conditions(problem.sites, change, len(problem)))
+    return evolve(problem, sites=_in_conditions(problem.sites, change))
 
 
 def condition_slopes(problem: Problem, emitters: Array) -> Array:
@@ -162,7 +160,7 @@ def condition_slopes(problem: Problem, emitters: Array) -> Array:
     if "speed" not in problem.sites:
         return np.zeros((3, *problem.values.shape))
     steps = _STEP * np.array([1, *[np.nanmedian(problem.sites["speed"])] * 2])
-    changed = [_in_conditions(problem.sites, step, len(problem)) for step in np.diag(steps)]
+    changed = [_in_conditions(problem.sites, step) for step in np.diag(steps)]
     return _changes(problem, emitters, changed) / steps[:, None, None]
 
 
@@ -192,12 +190,10 @@ def _moved(sites: Sites, role: str, shift: Array) -> Sites:
     return sites.replace(**{role + "position": own.position + _cartesian(own, shift)})
 
 
-def _in_conditions(sites: Sites, change: Array, rows: int) -> Sites:
+def _in_conditions(sites: Sites, change: Array) -> Sites:
     fields = {"speed": sites["speed"] * np.exp(change[..., 0])}
     if change[..., 1:].any():
-        wind = np.zeros((rows, 3))
-        wind[:, :2] = change[..., 1:]
-        fields["wind"] = _cartesian(sites, wind)
+        fields["wind"] = _cartesian(sites, in_three_dimensions(change[..., 1:]))
         if "wind" in sites:
             fields["wind"] = fields["wind"] + sites["wind"]
     return sites.replace(**fields)
