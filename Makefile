@@ -24,7 +24,7 @@ test-lowest: $(LOWEST)/installed
 lint: $(VENV)/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(BIN)/mypy --cache-dir=/dev/null  # its cache has hidden errors
 	$(BIN)/lint-imports --no-cache
 
 bench: $(VENV)/installed $(PEER)/installed

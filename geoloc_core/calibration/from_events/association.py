@@ -164,5 +164,5 @@ def _spacing(problem: Problem) -> Array:
         gaps = np.diff(values[order])[np.diff(channel[order]) == 0]
         if 4 * len(gaps := gaps[~np.isnan(gaps)]) > (~np.isnan(values)).sum():
             # An upper quantile, since echoes bunch up. For a Poisson stream this one is the mean.
-            spacing[column] = np.quantile(gaps, 1 - 1 / np.e)
+            spacing[column] = np.quantile(gaps, 1 - np.exp(-1))
     return spacing

@@ -28,7 +28,7 @@ def is_hopeless(window: Window, effort: float) -> bool:
     if not _COSTLY < chance_sets < np.inf:
         return False
     pd = problem.pd or _USUAL_PD
-    each = -np.log(rate * np.median(problem.sigmas) * np.sqrt(2 * np.pi * np.e))
+    each = -np.log(rate * np.median(problem.sigmas) * np.sqrt(2 * np.pi)) - 0.5
     misses = window.channels * (entr(pd) + entr(1 - pd))
     return bool(
         (pd * window.channels - problem.dims - 1) * each
