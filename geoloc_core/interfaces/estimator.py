@@ -26,6 +26,11 @@ class Abilities:
     streams: bool = False
     """It takes arrivals in stretches of any length, and learns from them together. `locate` then
     joins short bursts, and cuts a long stream into overlapping stretches to share among workers."""
+
+    tracks: bool = False
+    """It links an emitter's fixes, and adds the extras `track` (from 1), `vx`, `vy` and in 3D `vz`.
+    `locate` then keeps each emitter's rows, or each recording's, together."""
+
     needs_count: bool = False
     clutter: bool = False
     misses: bool = True

@@ -17,7 +17,7 @@ from geoloc_core.interfaces.sites import Sites
 _ROW_FIELDS = (
     *("values", "sigmas", "sensor", "reference", "coordinates"),
     *("time", "group", "origin", "height"),
-    *("position_sigmas", "strength", "listening"),
+    *("position_sigmas", "strength", "listening", "emitter"),
 )
 
 
@@ -95,6 +95,8 @@ class Problem:
     """Each row's received level, in decibels from any reference; NaN if not said."""
     listening: Array | None = None
     """For each row, how many sensors were listening then. By default, all that are listed."""
+    emitter: Array | None = None
+    """Each row's emitter, or -1 if it is not known. The events of one emitter make a track."""
 
     def __len__(self) -> int:
         return len(self.values)

@@ -28,7 +28,11 @@ def with_labels(detections: Detections) -> Detections:
 
 
 def group_rows(
-    detections: Detections, sigma: dict[str, Any], known: dict[str, Any], reading: ReadOptions
+    detections: Detections,
+    sigma: dict[str, Any],
+    known: dict[str, Any],
+    reading: ReadOptions,
+    moving: bool = False,
 ) -> tuple[Array, pd.DataFrame]:
     """Each row's event or window, and the labels of each of those."""
     labels = detections.labels
@@ -39,10 +43,12 @@ def group_rows(
     if bursty and clock and detections.measured(clock.name).all():
         span = _longest_event(detections, clock, known, sigma[clock.name], reading)
         group = _cut_at_gaps(group, detections.values[clock.name], span, "emitter" in labels)
+    elif "emitter" in keys and moving and detections.time.known.any():
+        group = number_rows(group, detections.time.whole, detections.time.fraction)
     elif "emitter" in keys:
         detections.note(
             "Without an arrival time on every row, all the rows of one emitter are one event. "
-            "If it moves, add an event or window column."
+            "If it moves, add an event or window column, or use -m track."
         )
     first = np.unique(group, return_index=True)[1]
     if "event" in labels and "emitter" in labels:

@@ -42,18 +42,22 @@ def to_recording(
     count: int | None = None,
     seed: int = 0,
     sigma_is_optional: bool = False,
+    moving: bool = False,
 ) -> Recording:
+    """`moving` makes an event of each of an emitter's times, where no arrival time does."""
     detections = with_labels(detections)
     sigma, known = fill_in(detections, reading, sigma_is_optional)
-    group, labels = group_rows(detections, sigma, known, reading)
+    group, labels = group_rows(detections, sigma, known, reading, moving)
     if (lacking := _lacking_heights(detections, reading, known, group)).any():
         because = "belong to events with no emitter_height; --emitter-height stands in for it"
         fewer = detections.leave_out(lacking, because)
-        return to_recording(fewer, reading, region, pd, count, seed, sigma_is_optional)
+        return to_recording(fewer, reading, region, pd, count, seed, sigma_is_optional, moving)
     if region is not None and detections.projection and len(region) >= 4:
         region = detections.projection.region(region)
     by = "event" if labels.columns.intersection(["event", "emitter"]).size else "window"
     knowledge = {by: group, "region": region, "pd": pd, "count": count, "seed": seed}
+    if "emitter" in detections.labels:
+        knowledge["emitter"] = detections.labels["emitter"][0]
     problem = to_problem(detections, reading, sigma, known, **knowledge)
     if "event" in detections.labels:
         labels = with_unmeasured_events(labels, detections)

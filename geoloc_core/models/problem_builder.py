@@ -50,6 +50,7 @@ def build_problem(
     strength: Any = None,
     listening: Any = None,
     path: str = "straight",
+    emitter: ArrayLike | None = None,
 ) -> Problem:
     """Check arrays and convert them for an estimator.
 
@@ -73,6 +74,7 @@ def build_problem(
         strength: Each row's received level, in decibels.
         listening: How many sensors were listening at each row's time.
         path: `straight`, or `surface` for geodesics along the Earth.
+        emitter: Whole numbers, or -1 where unknown; events with the same one make a track.
     """
     others = [kind() if isinstance(kind, type) else kind for kind in measurements]
     available = {kind.name: kind for kind in (*BUILT_IN, *others)}
@@ -152,6 +154,7 @@ def build_problem(
         position_sigmas=_optional("sigma_position", sigma_position, rows),
         strength=_optional("strength", strength, rows),
         listening=_optional("listening", listening, rows),
+        emitter=None if emitter is None else _indices("emitter", emitter, rows, least=-1),
     )
 
 
