@@ -188,3 +188,10 @@ def test_mistakes_in_a_scenario_are_named(scenario, old, new, message):
     scenario.write_text(TOML.replace(old, new))
     with pytest.raises(InputError, match=message):
         compare(scenario, ["ml"], runs=1)
+
+
+def test_chance_is_as_far_off_as_two_uniform_points_are_apart():
+    changes = {"emitters.count": 1, "emitters.keep_out": None, "scoring.radius": 1e6, "given": []}
+    (result,) = compare("hernandez-1", ["chance"], runs=300, changes=changes).results
+    assert result["uses"] == ["region", "count"]
+    assert result["rmse"] == pytest.approx(4000 / np.sqrt(3), rel=0.08)

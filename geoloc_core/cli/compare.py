@@ -120,7 +120,9 @@ def _show_comparison(comparison: "Comparison") -> None:
     from geoloc_core.evaluation import ranking
 
     units = {
-        name: s["unit"] for name, s in comparison.scorers.items() if name not in _ONLY_IN_FILES
+        name: scorer["unit"]
+        for name, scorer in comparison.scorers.items()
+        if name not in _ONLY_IN_FILES and any(r[name] is not None for r in comparison.results)
     }
     for point, ranked in ranking.rankings(comparison.results):
         rows = [

@@ -22,7 +22,7 @@ from geoloc_core.evaluation.methods import (
 )
 from geoloc_core.evaluation.recordings import compare_on_recording
 from geoloc_core.evaluation.result import Comparison, Example
-from geoloc_core.evaluation.trials import Trials, attempt
+from geoloc_core.evaluation.trials import Trials
 from geoloc_core.evaluation.truth_matching import TruthOptions
 from geoloc_core.io.read_options import ReadOptions
 from geoloc_core.io.tabular.sources import FilePath
@@ -95,7 +95,7 @@ def compare(
 
     Args:
         scenario: A name, a file or a `Scenario`; with `truth`, a measurement table.
-        methods: Names, classes or instances, and `genie`. By default, all that are installed.
+        methods: Names, classes or instances, `genie` and `chance`. By default, all but `chance`.
         options: Options for each method, by its name.
         changes: Values to set in the scenario, by dotted key.
         sweep: Values to try, by dotted key, besides the scenario's own sweep.
@@ -191,10 +191,7 @@ def compare(
         rows, pairs = tabulate(point, entrants, skipped, first.problem, records, scorers)
         results += rows
         differences += pairs
-    shown = {
-        label: attempt(e, first.problem, first.members(), trials.learning)[0]
-        for label, e in trials.methods.items()
-    }
+    shown = {label: trials.attempt(e, first)[0] for label, e in trials.methods.items()}
     return Comparison(
         name=chosen.name,
         scenario=scenario_data(chosen),

@@ -8,6 +8,7 @@ from typing import Any
 from geoloc_core.base.errors import InputError, suggest
 from geoloc_core.base.options import summary_of
 from geoloc_core.evaluation.bootstrap import summarise
+from geoloc_core.evaluation.chance import Chance
 from geoloc_core.evaluation.trials import GENIE, Record
 from geoloc_core.interfaces.estimator import Estimator
 from geoloc_core.interfaces.problem import Problem
@@ -39,6 +40,8 @@ def line_up(methods: Sequence[Method] | None, defaults: Options, options: Option
                     f"The method {label} is named twice. Vary it, as in -m {name}:KEY=VALUE."
                 )
             label += f" ({len(entrants) + 1})"
+        if method == Chance.name and method not in registry().estimators:
+            method = Chance
         entrants[label] = None if method == GENIE else make_estimator(method, settings)
     names = [estimator.name for estimator in entrants.values() if estimator]
     for name in options.keys() - set(names):
@@ -67,6 +70,8 @@ def tabulate(
     for label, estimator in entrants.items():
         usable = estimator.uses() if estimator else ("region",)
         uses = [name for name in given if name in usable] + ["association"] * (estimator is None)
+        if isinstance(estimator, Chance) and any(run.get("bounds") for run in records[label]):
+            uses = list(usable)  # A scenario tells it both, whatever the others are told.
         results.append(
             {"method": label, "point": point, **figures[label], "skipped": skipped.get(label)}
             | {"uses": uses, "options": settings_of(estimator) if estimator else {}}

@@ -14,6 +14,8 @@ HEADINGS = {
     "gospa": "GOSPA",
     "coverage": "in ellipse",
     "nees": "NEES",
+    "identity_switches": "switches",
+    "false_tracks": "false tracks",
     "run_time": "time",
     "crlb": "CRLB",
 }

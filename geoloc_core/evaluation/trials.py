@@ -8,9 +8,11 @@ import numpy as np
 from attrs import evolve, frozen
 from scipy.optimize import linear_sum_assignment
 
-from geoloc_core.base.arrays import Array, group_by
+from geoloc_core.base.arrays import Array, group_by, least_by, number_rows
 from geoloc_core.base.interrupts import raise_interrupt_behind
+from geoloc_core.base.regions import region_bounds
 from geoloc_core.calibration.from_events.procedure import solve_calibrated
+from geoloc_core.evaluation.chance import Chance
 from geoloc_core.evaluation.pairing import Points, pair_up
 from geoloc_core.interfaces.estimator import Estimator
 from geoloc_core.interfaces.fixes import Fixes
@@ -46,11 +48,21 @@ class Trials:
         records = [self._one(self.simulator.draw(self.seed, run)) for run in runs]
         return records, time.perf_counter() - began
 
+    def attempt(self, estimator: Estimator | None, draw: Draw) -> tuple[Fixes, float, str | None]:
+        problem, scenario = draw.problem, self.simulator.scenario
+        if draw.emitters is not None:
+            problem = _posed_for(estimator, problem)
+        if isinstance(estimator, Chance):
+            bounds = region_bounds(scenario.region, problem.frame, problem.dims)
+            count = scenario.emitters.count if draw.emitters is None else None
+            problem = evolve(problem, bounds=bounds, count=count or None)
+        return attempt(estimator, problem, draw.members(), self.learning, draw.emitters is not None)
+
     def _one(self, draw: Draw) -> dict[str, Record]:
         bounds = position_bounds(draw)
         records = {}
         for label, estimator in self.methods.items():
-            fixes, seconds, error = attempt(estimator, draw.problem, draw.members(), self.learning)
+            fixes, seconds, error = self.attempt(estimator, draw)
             outcome = evolve(self._judge(draw, fixes, bounds), seconds=seconds)
             records[label] = record_of(outcome, self.scorers, error) | {"bounds": bounds.tolist()}
         return records
@@ -59,16 +71,36 @@ class Trials:
         scenario = self.simulator.scenario
         radii = _CRLB_RADII * np.sqrt(bounds)
         radii[np.isnan(radii)] = np.nanmax(radii, initial=0) or np.inf
-        labels = (np.arange(len(bounds)), fixes.group) if scenario.labelled else (None, None)
+        moving = draw.emitters is not None
+        by_label = scenario.labelled and not moving
+        labels = (np.arange(len(bounds)), fixes.group) if by_label else (None, None)
         outcome = pair_up(
             Points(draw.positions, draw.times, None, labels[0]),
             Points(fixes.position, fixes.origin + fixes.time, fixes.covariance, labels[1]),
             geodetic=scenario.geodetic,
             dims=draw.problem.dims,
             radius=scenario.scoring.radius or radii,
-            seconds=scenario.scoring.seconds,
+            seconds=scenario.scoring.seconds or (scenario.interval / 4 if moving else None),
         )
+        if moving and "track" in fixes.extras:
+            tracks = fixes.extras["track"].astype(np.int64)
+            outcome = evolve(outcome, truth_emitters=draw.emitters, fix_tracks=tracks)
         return evolve(outcome, correct_rows=_correct_rows(draw, fixes))
+
+
+def _posed_for(estimator: Estimator | None, problem: Problem) -> Problem:
+    """Moving emitters, as a user of this method would hand them over."""
+    if estimator is not None and estimator.abilities.tracks:
+        return problem
+    if problem.clock is not None:  # The count is of emitters, and each has many events.
+        return evolve(problem, count=None)
+    if estimator is None or not estimator.follows_motion():
+        return problem if problem.labelled else evolve(problem, group=number_rows(problem.time))
+    if problem.emitter is None:
+        return problem
+    origin = least_by(problem.emitter, problem.origin)
+    time = problem.time + (problem.origin - origin)
+    return evolve(problem, group=problem.emitter, origin=origin, time=time)
 
 
 def _correct_rows(draw: Draw, fixes: Fixes) -> Array:
@@ -87,6 +119,7 @@ def attempt(
     problem: Problem,
     members: Array | None = None,
     learning: dict[str, Any] | None = None,
+    every_step: bool = False,
 ) -> tuple[Fixes, float, str | None]:
     """A method's located fixes, its time, and what it raised. It works on its own copy."""
 
@@ -101,11 +134,9 @@ def attempt(
             _warm.add(job)
             run()
         fixes, seconds = run()
-        return (
-            last_steps(fixes.take(np.isfinite(fixes.position).all(axis=1)), problem),
-            seconds,
-            None,
-        )
+        fixes = fixes.take(np.isfinite(fixes.position).all(axis=1))
+        every_step |= "track" in fixes.extras and problem.emitter is not None
+        return fixes if every_step else last_steps(fixes, problem), seconds, None
     except Exception as error:
         raise_interrupt_behind(error)
         return Fixes.none(problem), np.nan, f"{type(error).__name__}: {error}"

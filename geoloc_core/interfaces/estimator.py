@@ -91,6 +91,12 @@ class Estimator(ABC):
         """The prior knowledge that this instance uses. Override it if an option changes that."""
         return self.abilities.uses
 
+    def follows_motion(self) -> bool:
+        """Whether this instance lets an emitter move. In a scenario where they do, other methods
+        are given each scan apart.
+        """
+        return self.abilities.tracks
+
     @abstractmethod
     def solve(self, problem: Problem) -> Fixes:
         """The method itself, given a problem that is within its abilities and not empty.

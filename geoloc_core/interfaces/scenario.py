@@ -23,6 +23,18 @@ class Station:
 
 
 @frozen(kw_only=True)
+class Motion:
+    """Level paths at a steady speed, which wind at random and stay inside the region."""
+
+    speed: tuple[float, float]
+    """The range from which each emitter's speed is drawn, in m/s."""
+    turn: float = 0.0
+    """The standard deviation of the rate of turn, in degrees a second."""
+    jitter: float = 0.0
+    """Where arrivals are timed, each interval differs from the mean by up to this share."""
+
+
+@frozen(kw_only=True)
 class Emitters:
     count: int = 1
     positions: tuple[tuple[float, ...], ...] = ()
@@ -40,6 +52,9 @@ class Emitters:
 
     offsets: dict[str, tuple[float, float]] = Factory(dict)
     """The range from which each other additive unknown is drawn; zero by default."""
+
+    motion: Motion | None = None
+    """With it, each of an emitter's `samples` is an event of its own."""
 
 
 @frozen(kw_only=True)
@@ -115,6 +130,7 @@ class Scenario:
         lacking = sorted(measured - self.sigma.keys())
         placed, faults = self.emitters.positions, self.faults
         sizes = [faults.wind, faults.survey, faults.late, faults.late_by, *faults.bias.values()]
+        motion = self.emitters.motion or Motion(speed=(0, 0))
         for holds, complaint in (
             (self.version == SCENARIO_VERSION, f"version {self.version} needs a newer geoloc"),
             (measured, "no sensor measures anything; give one `measures`"),
@@ -132,6 +148,8 @@ class Scenario:
             (set(self.given) <= set(KNOWLEDGE), f"given takes only {', '.join(KNOWLEDGE)}"),
             (all(len(place) in (2, 3) for place in placed), "a position has two or three numbers"),
             (self.emitters.during[0] <= self.emitters.during[1], "emitters.during runs backwards"),
+            (0 <= motion.speed[0] <= motion.speed[1], "emitters.motion.speed is LEAST, MOST"),
+            (motion.turn >= 0 and 0 <= motion.jitter < 1, "turn or jitter is out of range"),
             (faults.noise >= 0 and faults.speed > -1, "faults.noise or faults.speed is too low"),
             (
                 min(sizes) >= 0 and faults.late <= 1,

@@ -35,6 +35,12 @@ class Outcome:
     seconds: float = np.nan
     """How long the estimator took."""
 
+    truth_emitters: Array | None = None
+    """For each truth, a number for its emitter. Each emitter's truths are in order of time."""
+
+    fix_tracks: Array | None = None
+    """For each fix, its track from 1, or 0 for none. Both are None unless both are known."""
+
     @property
     def error_lengths(self) -> Array:
         """The distance of each pair."""

@@ -70,6 +70,8 @@ def _measurements(simulator: Simulator, draw: Draw, run: int, sensors: list[str]
     columns: dict[str, Any] = {"window": np.full(len(draw.source), run + 1)}
     if scenario.labelled:
         columns["event"] = _event_names(run, draw.source)
+    if "emitter" in given:
+        columns["emitter"] = _emitter_names(run, given["emitter"])
     columns |= {key: names[given[key]] for key in ("sensor", "reference") if key in given}
     columns |= {key: given[key] for key in ("time",) if key in given} | given["values"]
     for prefix in ("", "reference_"):
@@ -92,6 +94,8 @@ def _truth(simulator: Simulator, draw: Draw, run: int) -> pd.DataFrame:
     columns: dict[str, Any] = {"window": np.full(len(draw.times), run + 1)}
     if simulator.scenario.labelled:
         columns["event"] = _event_names(run, np.arange(len(draw.times)))
+    if draw.emitters is not None:
+        columns["emitter"] = _emitter_names(run, draw.emitters)
     axes = 2 if simulator.dims == 2 and simulator.height is None else 3
     return pd.DataFrame(
         columns | _places(simulator, draw.positions[:, :axes]) | {"time": draw.times}
@@ -100,6 +104,10 @@ def _truth(simulator: Simulator, draw: Draw, run: int) -> pd.DataFrame:
 
 def _event_names(run: int, emitters: Array) -> list[str]:
     return [f"e{run + 1}.{emitter + 1}" for emitter in emitters]
+
+
+def _emitter_names(run: int, emitters: Array) -> list[str]:
+    return [f"E{run + 1}.{emitter + 1}" for emitter in emitters]
 
 
 def _places(simulator: Simulator, positions: Array, prefix: str = "") -> dict[str, Array]:

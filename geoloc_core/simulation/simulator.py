@@ -8,7 +8,7 @@ from attrs import frozen
 from geoloc_core.base import limits
 from geoloc_core.base.arrays import Array, group_by, in_three_dimensions, number_rows
 from geoloc_core.base.errors import InputError
-from geoloc_core.base.frames import Flat
+from geoloc_core.base.frames import Flat, local_offsets
 from geoloc_core.base.regions import region_bounds
 from geoloc_core.interfaces.measurement import Measurement
 from geoloc_core.interfaces.problem import Problem
@@ -16,6 +16,7 @@ from geoloc_core.interfaces.scenario import Scenario
 from geoloc_core.models.platforms import velocities
 from geoloc_core.models.problem_builder import build_problem
 from geoloc_core.simulation.faults import real_sites, value_errors
+from geoloc_core.simulation.motion import emission_times, paths
 
 
 @frozen(kw_only=True)
@@ -31,7 +32,9 @@ class Draw:
     homes: Array
     """Where each sensor is said to be at time zero."""
     source: Array
-    """Each row's emitter, or -1 for clutter."""
+    """Each row's index in `positions`, or -1 for clutter."""
+    emitters: Array | None = None
+    """Where emitters move, `positions` has every emission, and this says whose each is."""
 
     def members(self) -> Array:
         """Each emitter's rows, padded with -1."""
@@ -46,8 +49,12 @@ class Simulator:
         stations = scenario.sensors
         names = sorted({name for station in stations for name in station.measures})
         self.kinds = [measurements[name] for name in names]
-        if scenario.samples > 1 and (timed := [k.name for k in self.kinds if k.is_arrival_time]):
-            raise InputError(f"Scenario {scenario.name}: {timed[0]} takes one sample; use tdoa.")
+        self.timed = [kind.name for kind in self.kinds if kind.is_arrival_time]
+        if scenario.samples > 1 and self.timed and not scenario.emitters.motion:
+            raise InputError(
+                f"Scenario {scenario.name}: {self.timed[0]} takes one sample; use tdoa, "
+                "or give emitters.motion."
+            )
         self.measures = np.array([[name in s.measures for name in names] for s in stations])
         numbers = {station.name: index for index, station in enumerate(stations)}
         self.references = np.array([numbers.get(s.reference or "", -1) for s in stations])
@@ -90,10 +97,22 @@ class Simulator:
         shuffled = rng.permutation(len(origin))
         origin, sample, sensor = origin[shuffled], sample[shuffled], sensor[shuffled]
         emitted = np.append(times, ghosts[1])[origin] + sample * scenario.interval
+        emitters, velocity = None, np.zeros((len(origin), 3))
+        if scenario.emitters.motion:
+            real, emitters = origin < count, np.arange(count).repeat(scenario.samples)
+            places, times, courses = self._emissions(places, times, rng)
+            origin = np.where(real, origin * scenario.samples + sample, origin - count + len(times))
+            offsets = {name: drawn[emitters] for name, drawn in offsets.items()}
+            emitted[~real] = (sample + rng.random(len(real)) * bool(self.timed))[
+                ~real
+            ] * scenario.interval
+            emitted[real], velocity[real] = times[origin[real]], courses[origin[real]]
+            count = len(times)
 
         arguments = self._geometry(sensor, emitted, sample, shifts)
         if scenario.labelled:
             arguments["event"] = origin
+            arguments |= {} if emitters is None else {"emitter": emitters[origin]}
         blank = {
             k.name: np.where(m, 0.0, np.nan)
             for k, m in zip(self.kinds, self.measures[sensor].T, strict=True)
@@ -103,6 +122,8 @@ class Simulator:
             stage.frame.coordinates(np.vstack([places, ghosts[0]])[origin])
         )
         values, sites = {}, real_sites(scenario.faults, stage, sensors, world)
+        if emitters is not None and "velocity" in sites:
+            sites = sites.seen_from(sites.from_local(*velocity.T))
         for kind in self.kinds:
             value = kind.predict(emitter, sites) / kind.scale + blank[kind.name]
             noise = scenario.sigma[kind.name] * scenario.faults.noise
@@ -120,6 +141,7 @@ class Simulator:
             homes=self._homes + shifts,
             times=times,
             source=np.where(origin < count, origin, -1),
+            emitters=emitters,
         )
 
     def pose(self, values: dict[str, Array], arguments: dict[str, Any], seed: int = 0) -> Problem:
@@ -141,6 +163,18 @@ class Simulator:
             measurements=self.kinds,
             **arguments,
         )
+
+    def _emissions(
+        self, starts: Array, first: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array, Array]:
+        """The place, time and velocity of each sample of each moving emitter."""
+        times = emission_times(self.scenario, first, bool(self.timed), rng)
+        places = paths(self.scenario, starts, times, rng)
+        courses = np.zeros(places.shape)
+        for index in range(len(places) if self.scenario.samples > 1 else 0):
+            metres = local_offsets(places[index, :1], places[index], self.scenario.geodetic)
+            courses[index] = np.gradient(metres, times[index], axis=0)
+        return places.reshape(-1, 3), times.ravel(), courses.reshape(-1, 3)
 
     def _scatter(self, rng: np.random.Generator) -> Array:
         """How far each sensor's platform is moved in this run. Its height stays."""
@@ -185,7 +219,7 @@ class Simulator:
     ) -> dict[str, Any]:
         """Where the platforms are. They are taken to stand still while the signal travels."""
         arguments: dict[str, Any] = {"sensor": sensor}
-        if self.scenario.samples > 1:
+        if self.scenario.samples > 1 and not self.timed:
             arguments["time"] = emitted = (
                 emitted if self.scenario.labelled else sample * self.scenario.interval
             )

@@ -8,10 +8,12 @@ from geoloc_core.evaluation.scorers.detection import (
     FalseEvents,
     RunTime,
 )
+from geoloc_core.evaluation.scorers.identity import FalseTracks, Fragments, IdentitySwitches
 from geoloc_core.evaluation.scorers.set_distances import Gospa, Ospa
 from geoloc_core.interfaces.scorer import Scorer
 
 BUILT_IN: tuple[type[Scorer], ...] = (
     *(DetectionRate, FalseEvents, Rmse, TrimmedRmse, Median, Ninetieth),
-    *(Association, Ospa, Gospa, Coverage, Nees, RunTime),
+    *(Association, Ospa, Gospa, Coverage, Nees),
+    *(IdentitySwitches, Fragments, FalseTracks, RunTime),
 )
