@@ -43,6 +43,32 @@ def test_a_narrow_signal_beside_one_receivers_strong_interference():
     assert abs(peak.tdoa - 21e-6) < 4 * peak.sigma_tdoa < 2e-6
 
 
+@pytest.mark.parametrize("lags", [1, 15, 16, 250])
+def test_the_peak_is_found_at_either_end_of_few_lags_or_many(lags):
+    rng = np.random.default_rng(lags)
+    for tdoa, fdoa in np.outer([-1, 1], [(lags - 0.2) / 25e3, 66]):
+        peak = find_peak(*pair(rng, tdoa, fdoa), 25e3, lags / 25e3, 67)
+        assert abs(peak.tdoa - tdoa) < 4 * peak.sigma_tdoa < 6e-7
+        assert abs(peak.fdoa - fdoa) < 4 * peak.sigma_fdoa < 8e-3
+
+
+def test_the_sigma_of_a_burst_allows_for_the_noise_around_it():
+    rng, errors = np.random.default_rng(0), []
+    for _ in range(30):
+        burst = 2 * noise(rng, 20_000) * (np.arange(20_000) < 5000)
+        peak = find_peak(burst + noise(rng, 20_000), burst + noise(rng, 20_000), 25e3, 50e-6, 67)
+        errors.append(peak.fdoa / peak.sigma_fdoa)
+    assert 0.5 < np.sqrt(np.mean(np.square(errors))) < 1.5
+
+
+def test_an_echo_widens_the_sigma_of_the_delay():
+    rng = np.random.default_rng(0)
+    source = 3 * noise(rng, 50_000)
+    heard = source + 0.4 * np.roll(source, 1) + noise(rng, 50_000)
+    peak = find_peak(heard, source + noise(rng, 50_000), 25e3, 50e-6, 67)
+    assert 1e-6 < peak.tdoa < 3 * peak.sigma_tdoa
+
+
 def test_noise_has_no_peak():
     rng = np.random.default_rng(0)
     assert [

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from numpy.lib.stride_tricks import as_strided
 from scipy import fft
 
 from geoloc_core.base import limits
@@ -15,6 +15,8 @@ LEAST_SAMPLES = 1024
 _FALSE_ALARM = 1e-5
 _LEAST_SEGMENTS = 128
 _MOST_CELLS = 60_000_000
+# Up to this many lags, a dot product for each costs less than three FFTs for all.
+_DIRECT_LAGS = 32
 
 
 class Peak(NamedTuple):
@@ -32,7 +34,8 @@ def find_peak(
     signal: Array, reference: Array, rate: float, max_tdoa: float, max_fdoa: float
 ) -> Peak | None:
     """The delay and Doppler shift between two simultaneous recordings; None if there is no peak."""
-    lags = int(np.ceil(max_tdoa * rate)) + 1
+    reach = max(int(np.ceil(max_tdoa * rate)), 1)
+    lags = reach + 1  # Refining may carry the peak a little further.
     if len(signal) != len(reference) or len(signal) < max(LEAST_SAMPLES, 4 * lags):
         raise InputError(
             "Correlating needs two recordings of one length, at least "
@@ -40,44 +43,66 @@ def find_peak(
             "samples here. Record for longer, or raise --dwell."
         )
     # Every receiver leaks its oscillator into the mean, which would correlate at zero Doppler.
-    signal, reference = (np.asarray(x - np.mean(x), np.complex64) for x in (signal, reference))
-    if not (signal.any() and reference.any()):
-        return None
-    coarse = _search(signal, reference, lags, min(max_fdoa / rate, 0.5))
+    padded, reference = _centred(signal, reach), _centred(reference, 0)
+    coarse = _search(padded, reference, reach, min(max_fdoa / rate, 0.5))
     if coarse is None:
         return None
-    delay, shift, sigma_delay, sigma_shift, snr = refine(signal, reference, lags, *coarse)
+    delay, shift, sigma_delay, sigma_shift, snr = refine(
+        padded[reach:-reach], reference, lags, *coarse
+    )
     if not sigma_delay < lags or abs(delay) > lags + 1:
         return None
     return Peak(delay / rate, shift * rate, sigma_delay / rate, sigma_shift * rate, snr)
 
 
+def _centred(samples: Array, margin: int) -> Array:
+    """A copy without the mean, between two margins of zeros."""
+    result = np.empty(len(samples) + 2 * margin, np.complex64)
+    result[:margin] = result[margin + len(samples) :] = 0
+    np.subtract(samples, np.mean(samples), out=result[margin : margin + len(samples)])
+    return result
+
+
 def _search(
-    signal: Array, reference: Array, lags: int, shifts: float
+    padded: Array, reference: Array, lags: int, shifts: float
 ) -> tuple[int, float, float] | None:
     """The peak's lag, its shift in cycles a sample, and its power over the noise.
 
-    Over a short segment the Doppler phase hardly turns, so each segment is correlated by FFT, and
-    one more FFT across the segments gives every Doppler bin at once.
+    Over a short segment the Doppler phase hardly turns, so each segment is correlated by itself,
+    and one FFT across the segments gives every Doppler bin at once.
     """
-    length = int(max(min(0.25 / max(shifts, 1e-12), len(signal) // _LEAST_SEGMENTS), 1))
-    segments, size = len(signal) // length, fft.next_fast_len(length + 2 * lags)
-    cure = "Lower --dwell or --max-fdoa."
+    count = len(reference)
+    length = int(max(min(0.25 / max(shifts, 1e-12), count // _LEAST_SEGMENTS), 1))
+    segments, cure = count // length, "Lower --dwell or --max-fdoa."
     limits.enforce(
-        segments * (size + 4 * lags), _MOST_CELLS, "cells in the ambiguity function", cure
+        segments * (length + 6 * lags), _MOST_CELLS, "cells in the ambiguity function", cure
     )
-    pieces = sliding_window_view(np.pad(signal, lags), length + 2 * lags)[::length][:segments]
-    spectra = (
-        fft.fft(pieces, size)
-        * fft.fft(reference[: segments * length].reshape(segments, -1), size).conj()
-    )
-    correlations = fft.ifft(spectra, overwrite_x=True)[:, : 2 * lags + 1]
-    power = np.abs(fft.fft(correlations, fft.next_fast_len(2 * segments), axis=0)) ** 2
-    frequencies = fft.fftfreq(len(power), length)
-    allowed = np.flatnonzero(np.abs(frequencies) <= shifts + 1 / len(signal))
-    row, column = np.unravel_index(np.argmax(power[allowed]), (len(allowed), 2 * lags + 1))
+    correlations = _correlate(padded, reference[: segments * length].reshape(segments, -1), lags)
+    surface = fft.fft(correlations, fft.next_fast_len(2 * segments))
+    frequencies = fft.fftfreq(surface.shape[1], length)
+    allowed = np.flatnonzero(np.abs(frequencies) <= shifts + 1 / count)
+    heights = np.abs(surface.take(allowed, axis=1))
+    row, column = divmod(int(heights.argmax()), len(allowed))
+    line, peak, middle = np.abs(surface[row]), int(allowed[column]), len(frequencies) // 2
+    before, top, after = line.take([peak - 1, peak, peak + 1], mode="wrap").tolist()
+    median = float(np.partition(line, middle)[middle])
     # Noise power is exponentially distributed, with its median at log 2 of its mean.
-    strength = power[allowed[row], column] / max(np.median(power[:, column]) / np.log(2), 1e-30)
-    if strength < 1.2 * np.log(len(allowed) * (2 * lags + 1) / _FALSE_ALARM):
+    strength = (top / max(median, 1e-30)) ** 2 * np.log(2)
+    if not strength >= 1.2 * np.log(heights.size / _FALSE_ALARM):
         return None
-    return int(column) - lags, float(frequencies[allowed[row]]), float(strength)
+    # The vertex of a parabola through three bins.
+    between = (after - before) / (4 * top - 2 * (before + after)) if top > max(before, after) else 0
+    return row - lags, float(frequencies[peak] + between * frequencies[1]), float(strength)
+
+
+def _correlate(padded: Array, segments: Array, lags: int) -> Array:
+    """Shape (2·lags + 1, segments): each segment of the reference against the signal."""
+    (count, length), step = segments.shape, padded.itemsize
+    if 2 * lags + 1 <= _DIRECT_LAGS:
+        shifted = as_strided(padded, (2 * lags + 1, count, length), (step, length * step, step))
+        return np.vecdot(segments, shifted)
+    size = fft.next_fast_len(length + 2 * lags)
+    spectra = fft.fft(as_strided(padded, (count, length + 2 * lags), (length * step, step)), size)
+    others = fft.fft(segments, size)
+    spectra *= np.conjugate(others, out=others)
+    return fft.ifft(spectra, overwrite_x=True)[:, : 2 * lags + 1].T
