@@ -3,6 +3,7 @@ from itertools import permutations
 
 import numpy as np
 import pytest
+from crowds import crowd
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -110,6 +111,23 @@ def test_a_window_is_cut_at_pauses_and_thin_emitters_are_marked():
         (True, "ok"),
         (False, "poor_fit"),
     ]
+
+
+def test_a_crowd_is_found_whole():
+    drawn = crowd(sensors=12, emitters=60)
+    fixes = AssociationFree(max_count=80, starts=20).locate(drawn.problem)
+    errors = np.linalg.norm(drawn.positions[:, None] - fixes.position, axis=-1)
+    assert np.mean(errors.min(axis=1) < 5) >= 0.95
+    assert np.mean((errors.min(axis=0) < 5) & (fixes.status == "ok")) >= 0.95
+
+
+def test_emitters_that_clutter_makes_are_not_ok():
+    drawn = crowd(sensors=10, emitters=1, clutter=40, sigma={"toa": 3e-3})
+    fixes = AssociationFree(starts=20).locate(drawn.problem)
+    ghosts = np.linalg.norm(fixes.position - drawn.positions, axis=-1) > 10
+    assert ghosts.sum() > 3
+    assert all("chance" in reason for reason in fixes.reason[ghosts])
+    assert "ok" not in fixes.status[ghosts]
 
 
 def test_a_dense_stream_is_refused():

@@ -5,10 +5,11 @@ import math
 import numpy as np
 from attrs import frozen
 
-from geoloc_assocfree_mlat.counting import Penalties
+from geoloc_assocfree_mlat.counting import Penalties, could_be_chance
+from geoloc_assocfree_mlat.crowds import thin_out
 from geoloc_assocfree_mlat.matching import STRATEGIES
 from geoloc_assocfree_mlat.minima import LocalMinima
-from geoloc_assocfree_mlat.outer import Objective
+from geoloc_assocfree_mlat.outer import LENIENCE, Objective
 from geoloc_assocfree_mlat.starts import blind_starts, seeded_starts
 from geoloc_assocfree_mlat.steps import Solutions
 from geoloc_core import Abilities, Array, Estimator, Fixes, InputError, Problem, option
@@ -16,8 +17,6 @@ from geoloc_core.numerics import Window, distrust, make_fixes, solve_windows
 
 _SEEDS_FOR_EACH_START = 10
 _FINALISTS = 12
-# A start that fits only a minimal set is rough, so its first gate is this many times wider.
-_LENIENCE = 9
 
 
 @frozen(kw_only=True)
@@ -81,15 +80,18 @@ class AssociationFree(Estimator):
         starts = blind_starts(window, min(likely, self.max_count), self.starts, rng)
         blind = objective.minimise(starts, math.inf)
         finalists = blind.states[np.argsort(blind.cost, kind="stable")[:_FINALISTS]]
-        solutions = [_best(_tighten(objective, finalists, penalties.gate))]
+        solutions = [_best(objective.tighten(finalists, penalties.gate))]
+        gave_up = False
         if self.seeded:
-            solutions.append(self._grow(objective, penalties, rng))
+            most, sample = problem.count or self.max_count, _SEEDS_FOR_EACH_START * self.starts
+            crowd, gave_up = thin_out(objective, penalties, most, sample, rng)
+            solutions.append(self._grow(objective, penalties, crowd, rng))
         solutions = [self._prune(objective, penalties, solution) for solution in solutions]
         best = min(
             solutions, key=lambda s: (len(s.states) < (problem.count or 0), penalties.total(s))
         )
 
-        fixes = self._report(problem, best)
+        fixes = self._report(window, best, gave_up)
         fixes.diagnostics[int(problem.group[0])] = LocalMinima(
             problem.frame.positions(starts[..., :3]),
             problem.frame.positions(blind.states[..., :3]),
@@ -100,19 +102,23 @@ class AssociationFree(Estimator):
         return window.restore(fixes)
 
     def _grow(
-        self, objective: Objective, penalties: Penalties, rng: np.random.Generator
+        self,
+        objective: Objective,
+        penalties: Penalties,
+        current: Solutions,
+        rng: np.random.Generator,
     ) -> Solutions:
         """Add the emitter that best explains the arrivals left over, for as long as that pays."""
         window, gate = objective.window, penalties.gate
-        count, current = window.problem.count, _nobody(window)
+        count = window.problem.count
         while len(current.states) < (count or self.max_count):
             free = ~np.isin(np.arange(len(window.rows)), current.members)
-            seeds = seeded_starts(window, free, _SEEDS_FOR_EACH_START * self.starts, rng)
+            seeds, _ = seeded_starts(window, free, _SEEDS_FOR_EACH_START * self.starts, rng)
             if not len(seeds):
                 break
-            rough = objective.evaluate(seeds, _LENIENCE * gate, free)
+            rough = objective.evaluate(seeds, LENIENCE * gate, free)
             seeds = seeds[np.argsort(rough.cost, kind="stable")[: 4 * _FINALISTS]]
-            singles = _tighten(objective, seeds, gate, free)
+            singles = objective.tighten(seeds, gate, free)
             _, distinct = np.unique(singles.cost.round(2), return_index=True)
             newcomers = singles.states[distinct[:_FINALISTS]]
             others = np.broadcast_to(current.states, (len(newcomers), *current.states.shape))
@@ -125,17 +131,19 @@ class AssociationFree(Estimator):
     def _prune(self, objective: Objective, penalties: Penalties, current: Solutions) -> Solutions:
         """Without a given count, remove emitters for as long as that pays."""
         while objective.window.problem.count is None and len(current.states):
-            smaller = _nobody(objective.window)
+            smaller = Solutions.nobody(objective.window.channels)
             if len(current.states) > 1:
-                each = [np.delete(current.states, i, axis=0) for i in range(len(current.states))]
+                heard = (current.members >= 0).sum(axis=1)
+                weakest = np.sort(np.argsort(heard, kind="stable")[:_FINALISTS])
+                each = [np.delete(current.states, i, axis=0) for i in weakest]
                 smaller = _best(objective.minimise(np.array(each), penalties.gate))
             if penalties.total(smaller) > penalties.total(current):
                 break
             current = smaller
         return current
 
-    def _report(self, problem: Problem, best: Solutions) -> Fixes:
-        heard = (best.members >= 0).any(axis=1)
+    def _report(self, window: Window, best: Solutions, gave_up: bool) -> Fixes:
+        problem, heard = window.problem, (best.members >= 0).any(axis=1)
         fixes = make_fixes(problem, best.members[heard], best.states[heard, :3])
         least = self.min_arrivals or problem.dims + 3
         fixes.extras["trusted"] = fixes.used >= least
@@ -144,19 +152,12 @@ class AssociationFree(Estimator):
             fixes.reason[fixes.reason == ""] = (
                 "max_count was reached, so there may be more emitters"
             )
+        if gave_up:
+            fixes.reason[fixes.reason == ""] = "too crowded to search through, so there may be more"
+        doubtful = could_be_chance(window, fixes)
+        distrust(fixes, doubtful, "so many arrivals are unexplained that chance could make this")
         return fixes if problem.count is not None else fixes.take(fixes.status != "failed")
-
-
-def _tighten(
-    objective: Objective, states: Array, gate: float, rows: Array | None = None
-) -> Solutions:
-    rough = objective.minimise(states, _LENIENCE * gate, 8, rows)
-    return objective.minimise(rough.states, gate, 30, rows)
 
 
 def _best(solutions: Solutions) -> Solutions:
     return solutions.take(int(np.argmin(solutions.cost)))
-
-
-def _nobody(window: Window) -> Solutions:
-    return Solutions(np.empty((0, 4)), np.empty((0, window.channels), dtype=np.int64), np.zeros(()))

@@ -8,6 +8,9 @@ from geoloc_assocfree_mlat.steps import Descent, Limits, Solutions, Trial, advan
 from geoloc_core import Array
 from geoloc_core.numerics import Window
 
+LENIENCE = 9
+"""A start that fits only a minimal set is rough, so its first gate is this many times wider."""
+
 
 @frozen
 class Objective:
@@ -19,6 +22,11 @@ class Objective:
 
     def evaluate(self, states: Array, gate: float, rows: Array | None = None) -> Solutions:
         return self.minimise(states, gate, 0, rows)
+
+    def tighten(self, states: Array, gate: float, rows: Array | None = None) -> Solutions:
+        """`minimise` from rough starts."""
+        rough = self.minimise(states, LENIENCE * gate, 8, rows)
+        return self.minimise(rough.states, gate, 30, rows)
 
     def minimise(
         self, states: Array, gate: float, iterations: int = 60, rows: Array | None = None

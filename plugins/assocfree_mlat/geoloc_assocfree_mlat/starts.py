@@ -20,19 +20,26 @@ def blind_starts(window: Window, emitters: int, count: int, rng: np.random.Gener
     return states
 
 
-def seeded_starts(window: Window, free: Array, count: int, rng: np.random.Generator) -> Array:
-    """Single emitters that each fit a minimal set of the `free` arrivals exactly."""
+def seeded_starts(
+    window: Window, free: Array, count: int, rng: np.random.Generator
+) -> tuple[Array, float]:
+    """Single emitters that each fit a minimal set of the `free` arrivals exactly.
+
+    Also how many of them to expect from any one emitter that every receiver heard.
+    """
     heard = np.bincount(window.channel[free], minlength=window.channels)
     size = window.problem.dims + 1
     if (heard > 0).sum() < size:
-        return np.empty((0, 1, 4))
+        return np.empty((0, 1, 4)), np.inf
     sets = [
         sorted(rng.choice(window.channels, size, replace=False, p=heard / heard.sum()))
         for _ in range(_RECEIVER_SETS)
     ]
-    members, _ = combine_rows(window, np.unique(sets, axis=0).tolist(), free, most=count, rng=rng)
+    distinct = np.unique(sets, axis=0).tolist()
+    members, share = combine_rows(window, distinct, free, most=count, rng=rng)
     points, members = place_candidates(window, members, 0, rng)
-    return np.column_stack([points, _emission_times(window, points, members[:, 0])])[:, None]
+    states = np.column_stack([points, _emission_times(window, points, members[:, 0])])
+    return states[:, None], share * len(distinct)
 
 
 def _emission_times(window: Window, points: Array, rows: Array) -> Array:

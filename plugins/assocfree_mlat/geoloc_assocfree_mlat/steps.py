@@ -28,6 +28,11 @@ class Solutions(NamedTuple):
     cost: Array
     """D̂: the squared residuals, and the gate for each arrival that is missing."""
 
+    @classmethod
+    def nobody(cls, receivers: int) -> "Solutions":
+        """The one solution that has no emitter."""
+        return cls(np.empty((0, 4)), np.empty((0, receivers), dtype=np.int64), np.zeros(()))
+
     def take(self, chosen: int) -> "Solutions":
         return Solutions(*(part[chosen] for part in self))
 
