@@ -12,7 +12,7 @@ from geoloc_assocfree_mlat.minima import LocalMinima
 from geoloc_assocfree_mlat.outer import LENIENCE, Objective
 from geoloc_assocfree_mlat.starts import blind_starts, seeded_starts
 from geoloc_assocfree_mlat.steps import Solutions
-from geoloc_core import Abilities, Array, Estimator, Fixes, InputError, Problem, option
+from geoloc_core import Abilities, Estimator, Fixes, InputError, Problem, option
 from geoloc_core.numerics import Window, distrust, make_fixes, solve_windows
 
 _SEEDS_FOR_EACH_START = 10
