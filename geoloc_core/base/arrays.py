@@ -35,14 +35,26 @@ def in_three_dimensions(points: Any, fill: float = 0.0) -> Array:
 
 def number_rows(*keys: Array) -> Array:
     """Number the distinct combinations of `keys` 0, 1, … in sorted order. NaN equals NaN."""
-    order = np.lexsort(keys[::-1])
-    changes = np.zeros(len(order), dtype=bool)
+    count = len(keys[0])
+    if len(keys) == 1 and (keys[0][1:] >= keys[0][:-1]).all():
+        return _ranks(keys[0][1:] != keys[0][:-1], count)
+    order, changes = np.lexsort(keys[::-1]), np.zeros(max(count - 1, 0), bool)
     for key in keys:
-        before, after = key[order[:-1]], key[order[1:]]
-        changes[1:] |= (before != after) & ((before == before) | (after == after))
-    numbers = np.empty(len(order), dtype=np.int64)
-    numbers[order] = np.cumsum(changes)
+        ranked = key[order]
+        differs = ranked[1:] != ranked[:-1]
+        if key.dtype.kind not in "biu":
+            known = ranked == ranked
+            differs &= known[1:] | known[:-1]
+        changes |= differs
+    numbers = np.empty(count, dtype=np.int64)
+    numbers[order] = _ranks(changes, count)
     return numbers
+
+
+def _ranks(changes: Array, count: int) -> Array:
+    ranks = np.zeros(count, np.int64)
+    np.add.accumulate(changes, dtype=np.int64, out=ranks[1:])
+    return ranks
 
 
 def least_by(numbers: Array, values: Array) -> Array:

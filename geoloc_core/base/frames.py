@@ -43,6 +43,10 @@ class Flat:
     def stretch(self, coordinates: Array) -> Array:
         return np.ones_like(coordinates)
 
+    @property
+    def constants(self) -> Array:
+        return np.empty(0)
+
 
 @frozen
 class Ellipsoid:
@@ -102,6 +106,12 @@ class Ellipsoid:
         meridian = prime**3 * (1 - ECCENTRICITY_SQUARED) / EQUATORIAL_RADIUS**2
         east = (prime + height) * np.cos(lat) / self._parallel_radius
         return np.stack([east, (meridian + height) / EQUATORIAL_RADIUS, np.ones_like(east)], -1)
+
+    @property
+    def constants(self) -> Array:
+        """For compiled code: the origin's angles and parallel radius, its place, and its axes."""
+        angles = np.radians([self.lat, self.lon])
+        return np.hstack([angles, self._parallel_radius, self._origin, self._rotation.ravel()])
 
     def _angles(self, coordinates: Array) -> tuple[Array, Array]:
         return (

@@ -93,23 +93,32 @@ class Fixes:
         """Unite the fixes of `problem.take(rows)` for each (rows, fixes), by group and time."""
         empty = cls.none(problem)
         pieces = [fixes for _, fixes in parts]
+        group, time = (_united(name, [empty, *pieces]) for name in ("group", "time"))
+        in_order = bool((group[1:] > group[:-1]).all())
+        order = slice(None) if in_order else np.lexsort((time, group))
+        number = np.empty(len(group), np.int64)
+        number[order] = np.arange(len(group))
         before = 0
         for rows, fixes in parts:
-            taken = fixes.assignment >= 0
-            empty.assignment[rows[taken]] = fixes.assignment[taken] + before
-            empty.row_residuals[rows[taken]] = fixes.row_residuals[taken]
+            owner, residuals = fixes.assignment, fixes.row_residuals
+            if owner.min(initial=0) < 0:
+                taken = (owner >= 0).nonzero()[0]
+                rows, owner, residuals = rows[taken], owner[taken], residuals.take(taken, axis=0)
+            empty.assignment[rows] = number[before:].take(owner)
+            for column, residual in zip(empty.row_residuals.T, residuals.T, strict=True):
+                column[rows] = residual
             before += len(fixes)
         columns: dict[str, Any] = {
-            name: np.concatenate([getattr(fixes, name) for fixes in (empty, *pieces)])
-            for name in _FIX_FIELDS
+            name: _united(name, [empty, *pieces])[order] for name in _FIX_FIELDS
         }
         extras = {
-            name: np.concatenate([f.extras.get(name, np.full(len(f), np.nan)) for f in pieces])
+            name: np.concatenate([f.extras.get(name, np.full(len(f), np.nan)) for f in pieces])[
+                order
+            ]
             for name in dict.fromkeys(name for fixes in pieces for name in fixes.extras)
         }
         diagnostics = {key: value for fixes in pieces for key, value in fixes.diagnostics.items()}
-        joined = evolve(empty, **columns, extras=extras, diagnostics=diagnostics)
-        return joined.take(np.lexsort((joined.time, joined.group)))
+        return evolve(empty, **columns, extras=extras, diagnostics=diagnostics)
 
     def take(self, chosen: Any) -> "Fixes":
         """Some of the fixes, by index or mask. The rows of the others become unassigned."""
@@ -142,3 +151,7 @@ class Fixes:
             ELLIPSE_SCALE * np.sqrt(np.maximum(mean - swing, 0)),
             np.degrees(np.arctan2(2 * both, north - east) / 2) % 180,
         )
+
+
+def _united(name: str, pieces: Sequence[Fixes]) -> Array:
+    return np.concatenate([getattr(fixes, name) for fixes in pieces])

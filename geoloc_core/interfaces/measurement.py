@@ -2,12 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from geoloc_core.base.arrays import Array, wrapped
 from geoloc_core.interfaces.sites import Sites
+
+CompiledModel = tuple[Any, ...]
+"""A function, and then its arguments after the emitter."""
 
 
 class Measurement(ABC):
@@ -68,6 +71,16 @@ class Measurement(ABC):
         ]
         return np.stack(changes, axis=-1) / (2 * step)
 
+    def compiled_model(self, sites: Sites) -> CompiledModel | None:
+        """`predict` and `jacobian` for one emitter and one site, which makes searches faster.
+
+        Return a function that Numba can compile, and then its arguments: numbers, or arrays with
+        one entry for each of the one-dimensional `sites`. It is called with the emitter and one
+        site's entries, vectors as tuples, and returns the value and the three parts of its
+        gradient. Return None wherever it would differ from `predict`.
+        """
+        return None
+
     def residual(self, measured: Array, predicted: Array) -> Array:
         """`measured` minus `predicted`, wrapped at `period`. Set `period`; do not override."""
         difference = measured - predicted
@@ -81,3 +94,13 @@ class Measurement(ABC):
         (events, solutions, 3), with NaN for the solutions that do not exist.
         """
         return None
+
+
+def compiled_model_of(kind: Measurement, sites: Sites) -> CompiledModel | None:
+    """The type's compiled model, unless it was written for another `predict` or `jacobian`."""
+    author = next(base for base in type(kind).__mro__ if "compiled_model" in vars(base))
+    for name in ("predict", "jacobian"):
+        method = getattr(kind, name)
+        if getattr(method, "__func__", method) is not getattr(author, name, None):
+            return None
+    return kind.compiled_model(sites)

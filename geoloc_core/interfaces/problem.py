@@ -164,10 +164,18 @@ class Problem:
         graphs = {column: self.network(column) for column in columns if not self.free[column]}
         return {column: graph for column, graph in graphs.items() if graph.linked.any()}
 
+    @cached_property
+    def reference_coordinates(self) -> Array | None:
+        """Each row's reference in search coordinates, if any type has references."""
+        if "reference_position" not in self.sites:
+            return None
+        return np.array(self.frame.from_cartesian(self.sites.reference.position), order="C")
+
     def take(self, rows: Array) -> "Problem":
         """The problem that these rows pose."""
         columns = {name: getattr(self, name) for name in _ROW_FIELDS}
-        parts = {name: column[rows] for name, column in columns.items() if column is not None}
+        rows = np.flatnonzero(rows) if np.asarray(rows).dtype == bool else rows
+        parts = {name: v.take(rows, axis=0) for name, v in columns.items() if v is not None}
         return evolve(self, sites=self.sites.take(rows).compact(), **parts)
 
     def without_region(self) -> "Problem":

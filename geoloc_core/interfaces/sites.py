@@ -1,6 +1,8 @@
 """What a measurement type knows about the sensors."""
 
 from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +22,11 @@ class Sites:
         self._fields = fields
         self._rows = rows
         self._gathered: dict[str, Array] = {}
+        self._table: Sites | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """What was derived may hold addresses, which mean nothing in another process."""
+        return type(self), (self._fields, self._rows)
 
     @classmethod
     def of(cls, **fields: Array | float) -> "Sites":
@@ -79,15 +86,29 @@ class Sites:
 
     def take(self, rows: Array) -> "Sites":
         """A view of some rows, in the shape of `rows`."""
-        return Sites(self._fields, rows if self._rows is None else self._rows[rows])
+        view = Sites(self._fields, rows if self._rows is None else self._rows[rows])
+        view._table = self._whole
+        return view
 
     def compact(self) -> "Sites":
-        """A copy of a one-dimensional view that does not keep the other rows alive."""
-        return Sites.of(**{name: self[name] for name in self._fields})
+        """A one-dimensional view, or a copy of it if it would keep more rows alive than its own."""
+        if self._rows is not None and len(self._rows) >= self._whole._length:
+            return self
+        return self._copy()
+
+    @property
+    def indexed(self) -> "tuple[Sites, Array] | None":
+        """The one-dimensional sites that these are a view of, and the index of each in those."""
+        return self._whole, self._index
+
+    @cached_property
+    def derived(self) -> dict[Any, Any]:
+        """Where others may keep what they have worked out from these sites."""
+        return {}
 
     def replace(self, **fields: Array | float) -> "Sites":
         """A copy of one-dimensional sites, with some fields changed or added."""
-        kept = self if self._rows is None else self.compact()
+        kept = self if self._rows is None else self._copy()
         return Sites({**kept._fields, **Sites.of(**fields)._fields})
 
     def seen_from(self, emitter_velocity: Array) -> "Sites":
@@ -102,6 +123,26 @@ class Sites:
         names = [name for name, field in self._fields.items() if field.ndim and "axes" not in name]
         return [part for name in names for part in np.atleast_2d(self[name].T)]
 
+    @property
+    def _whole(self) -> "Sites":
+        if self._table is None and self._rows is not None:
+            self._table = Sites(self._fields)
+        return self._table or self
+
+    @property
+    def _length(self) -> int:
+        return max((field.shape[-1] for field in self._fields.values() if field.ndim), default=0)
+
+    @cached_property
+    def _index(self) -> Array:
+        return (
+            np.arange(self._length) if self._rows is None else self._whole._index.take(self._rows)
+        )
+
+    def _copy(self) -> "Sites":
+        rows = self._whole._index if self._rows is None else self._rows
+        return Sites({k: v.take(rows, axis=-1) if v.ndim else v for k, v in self._fields.items()})
+
 
 class _Gathered(Sites):
     """Sites whose fields already have their final shape."""
@@ -112,3 +153,7 @@ class _Gathered(Sites):
     @property
     def reference(self) -> Sites:
         return _Gathered(super().reference._fields)
+
+    @property
+    def indexed(self) -> None:
+        return None

@@ -11,6 +11,8 @@ from geoloc_core.models.geodesics import follows_surface, surface_distance, surf
 
 LIGHT = 299_792_458.0
 NAMED = {"light": LIGHT, "radio": LIGHT / 1.0003, "water": 1500.0}
+NEAREST_SQUARED = 1e-12
+"""Square metres. Keeps the gradient of an angle finite for an emitter on the sensor."""
 
 
 def parse_speed(speed: float | str) -> float:

@@ -10,18 +10,14 @@ from geoloc_core.numerics.candidates import (
 )
 from geoloc_core.numerics.cholesky import factorise, substitute
 from geoloc_core.numerics.covariance import cramer_rao, in_metres, invert
+from geoloc_core.numerics.damped_steps import damped_step, is_blocked
 from geoloc_core.numerics.global_search import AMBIGUITY, Minima, best_two, cost_limit, search
 from geoloc_core.numerics.jit import kernel, subkernel
 from geoloc_core.numerics.kalman import kalman_update
-from geoloc_core.numerics.levenberg_marquardt import damped_step, descend, is_blocked, newton_steps
-from geoloc_core.numerics.likelihood import (
-    Fit,
-    evaluate,
-    linearise,
-    redundancy,
-    residuals,
-    wrap,
-)
+from geoloc_core.numerics.levenberg_marquardt import descend, newton_steps
+from geoloc_core.numerics.likelihood import Fit, evaluate, redundancy, residuals
+from geoloc_core.numerics.normal_equations import wrap
+from geoloc_core.numerics.predictions import linearise
 from geoloc_core.numerics.search_bounds import Footprint, footprint, search_box
 from geoloc_core.numerics.status import distrust, grade, make_fixes, note_left_out
 from geoloc_core.numerics.windows import Layout, Window, first_at_least, rows_in_gate, solve_windows

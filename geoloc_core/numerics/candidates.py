@@ -1,12 +1,14 @@
 """Candidate positions from the smallest sets of detections that determine one."""
 
+import math
+
 import numpy as np
 
 from geoloc_core.base import limits
 from geoloc_core.base.arrays import Array
 from geoloc_core.interfaces.measurement import Measurement
 from geoloc_core.numerics.global_search import starts_from
-from geoloc_core.numerics.jit import kernel
+from geoloc_core.numerics.jit import bare_kernel
 from geoloc_core.numerics.levenberg_marquardt import descend
 from geoloc_core.numerics.search_bounds import search_box
 from geoloc_core.numerics.windows import Window, rows_in_gate
@@ -34,18 +36,22 @@ def has_closed_form(window: Window, kind: int) -> bool:
 def complete(window: Window, chosen: list[int], spare: list[int]) -> list[int] | None:
     """Add spare channels, in order, until every offset is seen and no unknown is left over."""
     free, reported = window.problem.free, window.reported
-    chosen, spare = list(chosen), [channel for channel in spare if channel not in chosen]
+    chosen, seen = list(chosen), [kind for channel in chosen for kind in reported[channel]]
     for kind, unknown in enumerate(free):
-        if unknown and not any(kind in reported[channel] for channel in chosen):
-            extra = next((channel for channel in spare if kind in reported[channel]), None)
-            chosen += [] if extra is None else [spare.pop(spare.index(extra))]
-    while True:
-        seen = [kind for channel in chosen for kind in reported[channel]]
-        if len(seen) >= window.problem.dims + sum(free[kind] for kind in set(seen)):
-            return chosen
-        if not spare:
+        if unknown and kind not in seen:
+            for channel in spare:
+                if kind in reported[channel]:
+                    chosen.append(channel)
+                    seen += reported[channel]
+                    break
+    others = iter(spare)
+    while len(seen) < window.problem.dims + sum([free[kind] for kind in set(seen)]):
+        extra = next((channel for channel in others if channel not in chosen), None)
+        if extra is None:
             return None
-        chosen.append(spare.pop(0))
+        chosen.append(extra)
+        seen += reported[extra]
+    return chosen
 
 
 def combine_rows(
@@ -65,32 +71,28 @@ def combine_rows(
     width = max(map(len, channel_sets), default=1)
     plans = np.array([[*s, *[-1] * (width - len(s))] for s in channel_sets], dtype=np.int64)
     plans = plans.reshape(-1, width)
-    order = np.lexsort((window.times, window.channel))
+    order = window.by_time
     order = order if available is None else order[available[order]]
     times = window.times[order][:, None]
-    first = np.searchsorted(window.channel[order], np.arange(window.channels + 1))
-    timed = first[:-1] + np.bincount(window.channel[order], ~np.isnan(times[:, 0]), window.channels)
-    noise = np.maximum.reduceat(
-        np.nan_to_num(window.layout.variances[:, window.layout.clock]), window.channel_rows[:-1]
-    )
-    reach = window.crossing_times + slack * np.sqrt(noise + noise[:, None])
+    channel = window.channel[order]
+    first = channel.searchsorted(np.arange(window.channels + 1))
+    timed = first[:-1] + np.bincount(channel[~np.isnan(times[:, 0])], minlength=window.channels)
+    reach = window.crossing_times + slack * window.pair_sigmas
 
     members, plan = np.full((len(plans), width), -1), np.arange(len(plans))
     share = 1.0
     for slot in range(width):
-        spans = _spans(members, plans[plan], slot, times, first, timed.astype(np.int64), reach)
-        sizes = spans[:, :, 1] - spans[:, :, 0]
-        total = int(sizes.sum())
+        stops, ends = _spans(members, plans, plan, slot, times, first, timed, reach)
+        total = int(ends[-1]) if len(ends) else 0
         if most is not None and rng is not None and total > most:
             picks = np.sort(rng.choice(total, most, replace=False))
             share *= most / total
         else:
             check_candidates(window, total)
             picks = np.arange(total)
-        ends = np.cumsum(sizes.ravel())
-        span = np.searchsorted(ends, picks, side="right")
-        members, plan = members[span // 2], plan[span // 2]
-        members[:, slot] = spans[:, :, 1].ravel()[span] - (ends[span] - picks)
+        span = ends.searchsorted(picks, side="right")
+        members, plan = members.take(span >> 1, axis=0), plan[span >> 1]
+        members[:, slot] = (stops - ends)[span] + picks
     return np.append(order, -1)[members], share
 
 
@@ -120,8 +122,9 @@ def place_candidates(
         exact = not problem.frame.curved
     else:
         exact = problem.measurements[kind or 0].uses_height
-    owner, slot = np.nonzero(~np.isnan(points[..., 0]))
-    points, members = points[owner, slot], members[owner]
+    found = (~np.isnan(points[..., 0])).ravel().nonzero()[0]
+    members = members.take(found // points.shape[1], axis=0)
+    points = points.reshape(-1, 3).take(found, axis=0)
     if not exact:
         area = window.area(len(members))
         fit = descend(problem, members, points, tolerance=1e-2, iterations=20, area=area)
@@ -130,25 +133,41 @@ def place_candidates(
     return points, members
 
 
-@kernel
 def _spans(
-    members: Array, plans: Array, slot: int, times: Array, first: Array, timed: Array, reach: Array
-) -> Array:
-    """For each partial set, the runs of timed and of untimed rows that may join it."""
-    spans = np.zeros((len(members), 2, 2), np.int64)
+    members: Array, plans: Array, plan: Array, slot: int, *rows: Array
+) -> tuple[Array, Array]:
+    """Two runs of rows may join each partial set: timed ones, and untimed ones.
+
+    Returns where each run stops, and the running total of their lengths.
+    """
+    stops, ends = np.empty((2, 2 * len(members)), np.int64)
+    _find_spans(members, plans, plan, slot, rows, stops, ends)
+    return stops, ends
+
+
+@bare_kernel
+def _find_spans(
+    members: Array,
+    plans: Array,
+    plan: Array,
+    slot: int,
+    rows: tuple[Array, ...],
+    stops: Array,
+    ends: Array,
+) -> None:
+    (times, first, timed, reach), total = rows, 0
     for index in range(len(members)):
-        channel = plans[index, slot]
-        if channel < 0:
-            spans[index, 0, 0] = -1
-            continue
-        earliest, latest = -np.inf, np.inf
-        for other in range(slot):
-            time = times[members[index, other], 0]
-            if not np.isnan(time):
-                earliest = max(earliest, time - reach[channel, plans[index, other]])
-                latest = min(latest, time + reach[channel, plans[index, other]])
-        spans[index, 0, 0], spans[index, 0, 1] = rows_in_gate(
-            times, 0, first[channel], timed[channel], earliest, latest
-        )
-        spans[index, 1, 0], spans[index, 1, 1] = timed[channel], first[channel + 1]
-    return spans
+        channel = plans[plan[index], slot]
+        start, stop, untimed, last = -1, 0, 0, 0  # A set that is complete takes the row -1.
+        if channel >= 0:
+            earliest, latest = -np.inf, np.inf
+            for other in range(slot):
+                time = times[members[index, other], 0]
+                if not math.isnan(time):
+                    crossing = reach[channel, plans[plan[index], other]]
+                    earliest, latest = max(earliest, time - crossing), min(latest, time + crossing)
+            untimed, last = timed[channel], first[channel + 1]
+            start, stop = rows_in_gate(times, 0, first[channel], untimed, earliest, latest)
+        stops[2 * index], stops[2 * index + 1] = stop, last
+        ends[2 * index] = total + stop - start
+        ends[2 * index + 1] = total = total + stop - start + last - untimed

@@ -1,6 +1,7 @@
 """The best position for each set of rows, and the runner-up that may make it ambiguous."""
 
-from functools import cache
+import math
+from functools import cache, lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,10 @@ from scipy.special import chdtri
 
 from geoloc_core.base.arrays import Array
 from geoloc_core.interfaces.problem import Problem
-from geoloc_core.numerics.levenberg_marquardt import descend
-from geoloc_core.numerics.likelihood import Fit, evaluate, redundancy
+from geoloc_core.numerics.jit import bare_kernel, subkernel
+from geoloc_core.numerics.jit_intrinsics import MATRIX, VECTOR, Matrix, Vector, read
+from geoloc_core.numerics.levenberg_marquardt import descend, improve
+from geoloc_core.numerics.likelihood import Fit, evaluate_owned, redundancy
 from geoloc_core.numerics.search_bounds import Footprint, footprint
 
 FALSE_ALARM = 1e-3
@@ -35,7 +38,12 @@ class Minima(NamedTuple):
 def cost_limit(freedom: Array, false_alarm: float = FALSE_ALARM) -> Array:
     """The greatest chi-square that is consistent with the stated noise."""
     freedom = np.maximum(freedom, 1)
-    return chdtri(np.arange(freedom.max(initial=1) + 1), false_alarm)[freedom]
+    return _cost_limits(int(freedom.max(initial=1)), false_alarm)[freedom]
+
+
+@lru_cache(maxsize=256)
+def _cost_limits(most: int, false_alarm: float) -> Array:
+    return chdtri(np.arange(most + 1), false_alarm)
 
 
 def search(problem: Problem, members: Array, hints: Array | None = None) -> Minima:
@@ -46,14 +54,14 @@ def search(problem: Problem, members: Array, hints: Array | None = None) -> Mini
     """
     area = footprint(problem, members)
     starts = closed_form_starts(problem, members, area)
-    unsure = np.isnan(starts[..., 0]).all(axis=1)
+    unsure = reduce(np.logical_and, np.isnan(starts[..., 0]).T, np.ones(len(members), bool))
     if hints is not None:
         starts = np.concatenate([hints[:, None], starts], axis=1)
     minima = _descend_from(problem, members, area, starts, skip_hopeless=True)
     if hints is None:
         limit = cost_limit(redundancy(problem, members)[1])
         unsure |= ~(minima.best.cost <= limit) | diverged(problem, minima.best, area)
-    if len(again := np.flatnonzero(unsure)):
+    if len(again := unsure.nonzero()[0]):
         members, area = members[again], area.take(again)
         wider = _retry(problem, members, area, minima.take(again), _spread(problem, area))
         mirrored = _mirror(problem, members, wider.best.coordinates)
@@ -83,17 +91,17 @@ def on_stated_side(problem: Problem, members: Array, minima: Minima) -> Minima:
 def closed_form_starts(problem: Problem, members: Array, area: Footprint) -> Array:
     """What every type offers, in search coordinates: shape (hypotheses, starts, 3), with NaN."""
     offers = [starts_from(problem, index, members, area) for index in range(len(problem.free))]
-    return np.concatenate(
-        [np.empty((len(members), 0, 3)), *(o for o in offers if o is not None)], 1
-    )
+    found = [offer for offer in offers if offer is not None] or [np.empty((len(members), 0, 3))]
+    return found[0] if len(found) == 1 else np.concatenate(found, axis=1)
 
 
 def starts_from(problem: Problem, index: int, members: Array, area: Footprint) -> Array | None:
     """What the type in one column offers, if it has a closed form."""
     kind, frame = problem.measurements[index], problem.frame
     level = frame.cartesian(area.centre)[:, 2] if problem.dims == 2 else None
-    values = problem.values[:, index][members]
-    if (empty := members < 0).any():
+    values = problem.values.take(members, axis=0)[..., index]
+    if members.min(initial=0) < 0:
+        empty = members < 0
         values[empty] = np.nan
         members = np.where(empty, members.max(axis=1, keepdims=True), members)
     sites = problem.sites.take(members)
@@ -111,48 +119,80 @@ def starts_from(problem: Problem, index: int, members: Array, area: Footprint) -
 
 def diverged(problem: Problem, fit: Fit, area: Footprint) -> Array:
     """Which hypotheses ran off toward infinity, and not just to the region's edge."""
-    open_axes = np.flatnonzero(np.isinf(problem.bounds[0, : problem.dims]))
-    away = np.abs(fit.coordinates - area.centre)[:, open_axes]
-    return (away > 0.25 * (area.upper - area.lower)[:, open_axes]).any(axis=1)
+    gone = np.zeros(len(fit.cost), bool)
+    for axis in range(problem.dims):
+        if math.isinf(problem.bounds[0, axis]):
+            away = np.abs(fit.coordinates[:, axis] - area.centre[:, axis])
+            gone |= away > 0.25 * (area.upper[:, axis] - area.lower[:, axis])
+    return gone
 
 
 def best_two(fit: Fit, owner: Array, count: int, sigmas: float = 2.0) -> Minima:
     """Of fits that are sorted by `owner`, each owner's best and its best over `sigmas` away."""
-    first = np.searchsorted(owner, np.arange(count))
-    best = fit.take(_cheapest(fit.cost, owner, first))
-    if len(owner) == count:
-        return Minima(best, fit.take(first)._replace(cost=np.full(count, np.inf)))
-    apart = fit.coordinates - best.coordinates[owner]
-    # Each must lie outside the other's error bars.
-    both = np.array([best.information[owner], fit.information])
-    separation = np.einsum("ni,bnij,nj->bn", apart, both, apart).min(axis=0)
-    cost = np.where(separation > sigmas**2, fit.cost, np.inf)
-    second = _cheapest(cost, owner, first)
-    return Minima(best, fit.take(second)._replace(cost=cost[second]))
+    best, second, cost = np.zeros(count, np.int64), np.zeros(count, np.int64), np.empty(count)
+    fit, owner = Fit(*map(np.ascontiguousarray, fit)), np.ascontiguousarray(owner, np.int64)
+    _best_two(fit.coordinates, fit.cost, fit.information, owner, sigmas**2.0, best, second, cost)
+    return Minima(fit.take(best), fit.take(second)._replace(cost=cost))
 
 
-def _cheapest(cost: Array, owner: Array, first: Array) -> Array:
-    winners = np.flatnonzero(cost == np.minimum.reduceat(cost, first)[owner])
-    return winners[np.searchsorted(winners, first)]
+@bare_kernel
+def _best_two(
+    points: Array,
+    costs: Array,
+    information: Array,
+    owner: Array,
+    separation: float,
+    best: Array,
+    second: Array,
+    second_cost: Array,
+) -> None:
+    stop = 0
+    for event in range(len(best)):
+        start = winner = rival = stop
+        while stop < len(costs) and owner[stop] == event:
+            winner = stop if costs[stop] < costs[winner] else winner
+            stop += 1
+        least = math.inf
+        for other in range(start, stop):
+            if other != winner and costs[other] < least:
+                here, there = read(points, winner, VECTOR), read(points, other, VECTOR)
+                apart = there[0] - here[0], there[1] - here[1], there[2] - here[2]
+                # Each must lie outside the other's error bars.
+                ours = _squared_sigmas(apart, read(information, winner, MATRIX))
+                theirs = _squared_sigmas(apart, read(information, other, MATRIX))
+                if ours > separation and theirs > separation:
+                    rival, least = other, costs[other]
+        best[event], second[event], second_cost[event] = winner, rival, least
+
+
+@subkernel
+def _squared_sigmas(step: Vector, information: Matrix) -> float:
+    ((xx, xy, xz), (_, yy, yz), (_, _, zz)), (x, y, z) = information, step
+    return x * (xx * x + 2 * (xy * y + xz * z)) + y * (yy * y + 2 * yz * z) + zz * z * z
 
 
 def _descend_from(
     problem: Problem, members: Array, area: Footprint, starts: Array, skip_hopeless: bool = False
 ) -> Minima:
     usable = ~np.isnan(starts[..., 0])
-    if (startless := ~usable.any(axis=1)).any():
+    startless = ~reduce(np.logical_or, usable.T, np.zeros(len(members), bool))
+    if startless.any():
         starts = np.concatenate([starts, area.centre[:, None]], axis=1)
         usable = np.column_stack([usable, startless])
-    if skip_hopeless and len(several := np.flatnonzero(usable.sum(axis=1) > 1)):
+    chosen = usable.ravel().nonzero()[0]
+    owner, points = chosen // max(usable.shape[1], 1), starts.reshape(-1, 3).take(chosen, axis=0)
+    points = np.maximum(points, area.lower.take(owner, axis=0))
+    np.minimum(points, area.upper.take(owner, axis=0), out=points)
+    fit = evaluate_owned(problem, members, owner, points)
+    if skip_hopeless and len(owner) > len(members):
         # A closed form's spurious root starts orders of magnitude worse than its true one.
-        owner, slot = np.nonzero(usable[several])
-        cost = np.full((len(several), usable.shape[1]), np.inf)
-        events = several[owner]
-        inside = np.clip(starts[events, slot], area.lower[events], area.upper[events])
-        cost[owner, slot] = evaluate(problem, members[events], inside).cost
-        usable[several] &= cost <= 100 * (cost.min(axis=1, keepdims=True) + 20)
-    owner, slot = np.nonzero(usable)
-    fit = descend(problem, members[owner], starts[owner, slot], area=area.take(owner))
+        least = np.full(len(members), np.inf)
+        np.minimum.at(least, owner, fit.cost)
+        hopeful = fit.cost <= 100 * (least[owner] + 20)
+        fit.cost[~hopeful], active = np.inf, hopeful.nonzero()[0]
+    else:
+        active = np.arange(len(owner))
+    improve(problem, members, area, owner, fit, active)
     return best_two(fit, owner, len(members))
 
 

@@ -19,13 +19,20 @@ import numba
 import numpy as np
 from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
+from numba.extending import _Intrinsic
 
 from geoloc_core.base.version import __version__
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
+# Packages that their version stands for.
+_VERSIONED = ("numpy", "numba", "llvmlite")
 
 
 class KernelCache(FunctionCache):
+    def __init__(self, function: Any, settings: dict[str, Any]) -> None:
+        super().__init__(function)
+        self._settings = sorted(settings.items())
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         target_context.refresh()
         try:
@@ -48,7 +55,7 @@ class KernelCache(FunctionCache):
                 draft.write_bytes(hashlib.sha256(payload).digest() + payload)
                 draft.replace(file)
                 for other in self._files():
-                    if self._build not in other.name:
+                    if self.build not in other.name:
                         other.unlink()
             finally:
                 draft.unlink(missing_ok=True)
@@ -61,11 +68,12 @@ class KernelCache(FunctionCache):
         return list(Path(self.cache_path).glob(f"{self._impl.filename_base}.*.nbc"))
 
     def _file(self, signature: Any, codegen: Any) -> Path:
-        call = _digest([*map(_type_text, signature), codegen.magic_tuple()])
-        return Path(self.cache_path, f"{self._impl.filename_base}.{self._build}.{call}.nbc")
+        arguments = getattr(signature, "args", signature)
+        call = _digest([*map(_type_text, arguments), codegen.magic_tuple(), self._settings])
+        return Path(self.cache_path, f"{self._impl.filename_base}.{self.build}.{call}.nbc")
 
     @cached_property
-    def _build(self) -> str:
+    def build(self) -> str:
         """Not known before the first call, since a kernel may call one that is defined after it."""
         versions = [__version__, numba.__version__, np.__version__]
         return _digest([*versions, *_ingredients(self._py_func, set())])
@@ -87,6 +95,8 @@ def _ingredients(item: Any, seen: set[int], names: tuple[str, ...] = ()) -> Iter
     if hasattr(item, "py_func"):
         yield sorted(item.targetoptions.items())
         item = item.py_func
+    elif isinstance(item, _Intrinsic):
+        item = item._defn
     if isinstance(item, FunctionType) and id(item) not in seen:
         seen.add(id(item))
         codes = list(_with_nested(item.__code__))
@@ -97,7 +107,7 @@ def _ingredients(item: Any, seen: set[int], names: tuple[str, ...] = ()) -> Iter
         captured = [cell.cell_contents for cell in item.__closure__ or ()]
         for part in (*constants, *referred, *captured, item.__defaults__):
             yield from _ingredients(part, seen, names)
-    elif isinstance(item, ModuleType) and item is not np:
+    elif isinstance(item, ModuleType) and item.__name__.partition(".")[0] not in _VERSIONED:
         for name in (name for name in names if name in vars(item)):
             yield from _ingredients(vars(item)[name], seen, tuple(n for n in names if n != name))
     elif isinstance(item, tuple):

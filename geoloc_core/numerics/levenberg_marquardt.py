@@ -1,12 +1,7 @@
 """Levenberg-Marquardt descent in a box, for many hypotheses at once.
 
-With the gradient g = Jᵀ Σ⁻¹ r and the information H = Jᵀ Σ⁻¹ J, a step δ solves
-
-    (H + λ·I) δ = g
-
-over the coordinates that are not held at a wall of the box. The linear model predicts that
-chi-square falls by 2·gᵀδ − δᵀHδ. The damping λ rises if less than a quarter of that comes true,
-and falls if more than three quarters do (Fletcher's rule).
+`damped_steps` decides each step. With compiled models, a kernel takes one hypothesis all the way
+down. NumPy's models are fast only in batches, so there all hypotheses take each step together.
 """
 
 import math
@@ -14,10 +9,16 @@ import math
 import numpy as np
 
 from geoloc_core.base.arrays import Array
-from geoloc_core.interfaces.problem import Problem
-from geoloc_core.numerics.jit import kernel, subkernel
-from geoloc_core.numerics.likelihood import Fit, evaluate
+from geoloc_core.interfaces.problem import Problem, Readings
+from geoloc_core.numerics.compiled_models import Models
+from geoloc_core.numerics.damped_steps import CONTROL, Box, next_trial, step_in_box
+from geoloc_core.numerics.jit import bare_kernel, subkernel
+from geoloc_core.numerics.jit_intrinsics import MATRIX, VECTOR, read, write
+from geoloc_core.numerics.likelihood import UNSCALED, Fit, evaluate_owned, fused_models
+from geoloc_core.numerics.normal_equations import Lines, accumulate, gather
 from geoloc_core.numerics.search_bounds import Footprint, footprint
+
+TOLERANCE, ITERATIONS = 1e-9, 100
 
 
 def descend(
@@ -25,148 +26,145 @@ def descend(
     members: Array,
     starts: Array,
     *,
-    tolerance: float = 1e-9,
-    iterations: int = 100,
+    tolerance: float = TOLERANCE,
+    iterations: int = ITERATIONS,
     area: Footprint | None = None,
 ) -> Fit:
     """Move each start to the nearest minimum of its members' chi-square, inside the region.
 
     A hypothesis stops when a step promises less than `tolerance` in chi-square.
     """
-    area = footprint(problem, members) if area is None else area
-    best = evaluate(problem, members, np.clip(starts, area.lower, area.upper))
-    active = np.arange(len(members))
-    damping, predicted, curvature = np.zeros((3, len(members)))
-    trial = best
+    area = footprint(problem, members) if area is None else _checked(area, len(members))
+    each, points = np.arange(len(members)), np.empty((len(members), 3))
+    np.minimum(np.maximum(starts, area.lower), area.upper, out=points)
+    fit = evaluate_owned(problem, members, each, points)
+    improve(problem, members, area, each, fit, each, tolerance, iterations)
+    return fit
+
+
+def improve(
+    problem: Problem,
+    members: Array,
+    area: Footprint,
+    owner: Array,
+    fit: Fit,
+    active: Array,
+    tolerance: float = TOLERANCE,
+    iterations: int = ITERATIONS,
+) -> None:
+    """Descend in place from the fits numbered in `active`. `owner` indexes `members` and `area`."""
+    members, tolerance = np.ascontiguousarray(members, np.int64), float(tolerance)
+    models = fused_models(problem)
+    if len(models.addresses):
+        given = models, problem.readings, members, UNSCALED, area
+        room = Lines.for_members(members, len(problem.free)), np.empty(len(problem.free))
+        _descend(*given, owner, fit, active, tolerance, iterations, *room)
+        return
+    gains, controls = np.zeros(len(owner)), np.zeros((len(owner), 3))
     for _ in range(iterations):
-        active, points = _advance(
-            best, trial, active, damping, predicted, curvature, area, tolerance
-        )
-        if not len(active):
+        points = np.empty((len(active), 3))
+        _propose(area, owner, fit, active, tolerance, gains, controls, points)
+        moving = ~np.isnan(controls[active, 1])
+        if not len(active := active[moving]):
             break
-        trial = evaluate(problem, members.take(active, axis=0), points)
-    return best
+        trial = evaluate_owned(problem, members, owner[active], points[moving])
+        with np.errstate(invalid="ignore"):
+            gains[active] = gain = fit.cost[active] - trial.cost
+        fit.put(active[gain > 0], trial.take(gain > 0))
 
 
 def newton_steps(fit: Fit, area: Footprint) -> Array:
     """The full Gauss-Newton step of each hypothesis, along the box's walls where it meets them."""
-    return _newton_steps(fit, area)
-
-
-@kernel
-def _newton_steps(fit: Fit, area: Footprint) -> Array:
-    steps = np.empty_like(fit.pull)
-    for i in range(len(steps)):
-        steps[i, 0], steps[i, 1], steps[i, 2] = _step(
-            fit.coordinates, fit.pull, fit.information, area.lower, area.upper, i, 0.0
-        )
+    steps = np.empty((len(fit.cost), 3))
+    _newton_steps(Fit(*map(np.ascontiguousarray, fit)), _checked(area, len(steps)), steps)
     return steps
 
 
-@kernel
-def _advance(
-    best: Fit,
-    trial: Fit,
-    active: Array,
-    damping: Array,
-    predicted: Array,
-    curvature: Array,
-    area: Footprint,
-    tolerance: float,
-) -> tuple[Array, Array]:
-    """Keep the trials that improved, and return the unfinished hypotheses with their next trial."""
-    at, cost, gradient, information, offsets = best
-    trial_at, trial_cost, trial_gradient, trial_information, trial_offsets = trial
+def _checked(area: Footprint, count: int) -> Footprint:
+    area = Footprint(*[np.ascontiguousarray(part, float) for part in area])
+    if min(map(len, area)) < count:
+        raise ValueError(f"The area must have an entry for each of {count} hypotheses.")
+    return area
+
+
+@subkernel
+def _box(area: Footprint, index: int) -> Box:
     centre, size, lower, upper = area
-    unfinished, points, count = np.empty_like(active), np.empty((len(active), 3)), 0
+    walls = read(lower, index, VECTOR), read(upper, index, VECTOR)
+    return read(centre, index, VECTOR), size[index], walls[0], walls[1]
+
+
+@bare_kernel
+def _newton_steps(fit: Fit, area: Footprint, steps: Array) -> None:
+    for i in range(len(steps)):
+        at, pull = read(fit.coordinates, i, VECTOR), read(fit.pull, i, VECTOR)
+        write(steps, i, step_in_box(at, pull, read(fit.information, i, MATRIX), _box(area, i), 0.0))
+
+
+@bare_kernel
+def _descend(
+    models: Models,
+    readings: Readings,
+    members: Array,
+    scales: Array,
+    area: Footprint,
+    owner: Array,
+    fit: Fit,
+    active: Array,
+    tolerance: float,
+    iterations: int,
+    lines: Lines,
+    offsets: Array,
+) -> None:
+    gathered, runs = -1, 0
     for index in range(len(active)):
         i = active[index]
-        gain = cost[i] - trial_cost[index]
-        if gain > 0:
-            cost[i] = trial_cost[index]
-            for axis in range(3):
-                at[i, axis], gradient[i, axis] = trial_at[index, axis], trial_gradient[index, axis]
-                for other in range(3):
-                    information[i, axis, other] = trial_information[index, axis, other]
-            for kind in range(offsets.shape[1]):
-                offsets[i, kind] = trial_offsets[index, kind]
-        if not gain >= 0.25 * predicted[i]:
-            # Damping by the curvature along the failed step about halves it, whatever the scale.
-            damping[i] = max(4 * damping[i], curvature[i])
-        elif gain > 0.75 * predicted[i]:
-            damping[i] /= 5
-
-        x, y, z = _step(at, gradient, information, lower, upper, i, damping[i])
-        slope = x * gradient[i, 0] + y * gradient[i, 1] + z * gradient[i, 2]
-        if not slope > tolerance + 1e-13 * cost[i]:
-            continue
-        step, squared = (x, y, z), x * x + y * y + z * z
-        away = math.hypot(at[i, 0] - centre[i, 0], at[i, 1] - centre[i, 1])
-        fraction = min(
-            1.0, 2 * (size[i] + away + abs(at[i, 2] - centre[i, 2])) / math.sqrt(squared)
+        at, box, control, gain = (
+            read(fit.coordinates, i, VECTOR),
+            _box(area, owner[i]),
+            CONTROL,
+            0.0,
         )
-        for axis in range(3):
-            if step[axis] != 0:
-                wall = upper[i, axis] if step[axis] > 0 else lower[i, axis]
-                fraction = min(fraction, (wall - at[i, axis]) / step[axis] * (1 + 1e-9))
-        for axis in range(3):
-            moved = at[i, axis] + fraction * step[axis]
-            points[count, axis] = min(max(moved, lower[i, axis]), upper[i, axis])
-        predicted[i] = fraction * (2 * slope - fraction * (slope - damping[i] * squared))
-        curvature[i] = slope / squared
-        unfinished[count] = i
-        count += 1
-    return unfinished[:count], points[:count]
+        best = fit.cost[i], read(fit.pull, i, VECTOR), read(fit.information, i, MATRIX)
+        for _ in range(iterations):
+            point, control = next_trial(at, best, gain, control, box, tolerance)
+            if math.isnan(control[1]):
+                break
+            if gathered != owner[i]:
+                gathered = owner[i]
+                runs = gather(readings, models.site, members, scales, owner[i], lines)
+            for kind in range(len(offsets)):
+                offsets[kind] = fit.offsets[i, kind]
+            trial = accumulate(
+                models.addresses, readings.periods, lines, runs, point, fit.offsets, i
+            )
+            gain = best[0] - trial[0]
+            if gain > 0:
+                at, best = point, trial
+            else:
+                for kind in range(len(offsets)):
+                    fit.offsets[i, kind] = offsets[kind]
+        fit.cost[i] = best[0]
+        write(fit.coordinates, i, at)
+        write(fit.pull, i, best[1])
+        write(fit.information, i, best[2])
 
 
-@subkernel
-def _step(
-    at: Array,
-    gradient: Array,
-    information: Array,
-    lower: Array,
-    upper: Array,
-    i: int,
-    damping: float,
-) -> tuple[float, float, float]:
-    """Solve the damped 3×3 system, holding each coordinate that would leave the box."""
-    trace = information[i, 0, 0] + information[i, 1, 1] + information[i, 2, 2]
-    ridge = damping + 1e-14 * trace + 1e-300
-    held_x = is_blocked(at[i, 0], gradient[i, 0], lower[i, 0], upper[i, 0])
-    held_y = is_blocked(at[i, 1], gradient[i, 1], lower[i, 1], upper[i, 1])
-    held_z = is_blocked(at[i, 2], gradient[i, 2], lower[i, 2], upper[i, 2])
-    while True:
-        x, y, z = damped_step(information, gradient, i, ridge, (held_x, held_y, held_z))
-        if not held_x and is_blocked(at[i, 0], x, lower[i, 0], upper[i, 0]):
-            held_x = True
-        elif not held_y and is_blocked(at[i, 1], y, lower[i, 1], upper[i, 1]):
-            held_y = True
-        elif not held_z and is_blocked(at[i, 2], z, lower[i, 2], upper[i, 2]):
-            held_z = True
-        else:
-            return x, y, z
-
-
-@subkernel
-def damped_step(
-    information: Array, gradient: Array, i: int, damping: float, held: tuple[bool, bool, bool]
-) -> tuple[float, float, float]:
-    """Solve (H + λ·I) δ = g for hypothesis `i`, with δ zero along the `held` axes."""
-    xx, yy, zz = information[i, 0, 0], information[i, 1, 1], information[i, 2, 2]
-    # L·D·Lᵀ, in which a held coordinate has an infinite pivot.
-    over_x = 0.0 if held[0] else 1 / (xx + damping)
-    yx, zx = information[i, 1, 0] * over_x, information[i, 2, 0] * over_x
-    over_y = 0.0 if held[1] else 1 / (yy + damping - yx * information[i, 1, 0])
-    coupling = information[i, 2, 1] - zx * information[i, 1, 0]
-    zy = coupling * over_y
-    over_z = 0.0 if held[2] else 1 / (zz + damping - zx * information[i, 2, 0] - zy * coupling)
-    reduced_y = gradient[i, 1] - yx * gradient[i, 0]
-    z = (gradient[i, 2] - zx * gradient[i, 0] - zy * reduced_y) * over_z
-    y = reduced_y * over_y - zy * z
-    return gradient[i, 0] * over_x - yx * y - zx * z, y, z
-
-
-@kernel
-def is_blocked(at: float, direction: float, lower: float, upper: float) -> bool:
-    """Whether a coordinate stands at a bound, and `direction` does not lead back inside."""
-    return (at <= lower and direction <= 0) or (at >= upper and direction >= 0)
+@bare_kernel
+def _propose(
+    area: Footprint,
+    owner: Array,
+    fit: Fit,
+    active: Array,
+    tolerance: float,
+    gains: Array,
+    controls: Array,
+    points: Array,
+) -> None:
+    for index in range(len(active)):
+        i = active[index]
+        at, control = read(fit.coordinates, i, VECTOR), read(controls, i, CONTROL)
+        best = fit.cost[i], read(fit.pull, i, VECTOR), read(fit.information, i, MATRIX)
+        point, control = next_trial(at, best, gains[i], control, _box(area, owner[i]), tolerance)
+        write(points, index, point)
+        write(controls, i, control)

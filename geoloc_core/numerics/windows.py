@@ -12,7 +12,7 @@ from geoloc_core.base.arrays import Array, least_by, number_rows
 from geoloc_core.interfaces.fixes import Fixes
 from geoloc_core.interfaces.problem import Problem
 from geoloc_core.numerics.jit import subkernel
-from geoloc_core.numerics.likelihood import linearise, predict
+from geoloc_core.numerics.predictions import linearise, predict
 from geoloc_core.numerics.search_bounds import Footprint, footprint
 
 # A ratio of speeds. Air from -20 °C to 40 °C spans 1.11, and P over S is at least √2.
@@ -55,8 +55,9 @@ class Window:
     def __init__(self, problem: Problem) -> None:
         cure = "Add a window column that splits them."
         limits.enforce(len(problem), limits.WINDOW_ROWS, "measurements in one window", cure)
-        channel = _channels(problem)
-        site = number_rows(channel, *problem.sites.varying())
+        places = number_rows(*problem.sites.varying())
+        channel = _channels(problem, places)
+        site = number_rows(channel, places)
         clock = [] if problem.clock is None else [problem.values[:, problem.clock]]
         self.rows = np.lexsort((*problem.values.T, *clock, site))
         """For each row here, its row in the problem that was given."""
@@ -117,7 +118,19 @@ class Window:
             slowness = 1 / homes["speed"]
             lag = np.abs(slowness - slowness[:, None]) * _FURTHEST_TWO_WAVES * self._area.size
         crossing = np.fmax(between, between.T) + wander + wander[:, None] + lag
-        return np.nan_to_num(crossing, nan=np.inf)
+        return np.where(np.isnan(crossing), np.inf, crossing)
+
+    @cached_property
+    def pair_sigmas(self) -> Array:
+        """Shape (channels, channels): the greatest noise of a difference of arrival times."""
+        variances = np.fmax(self.layout.variances[:, self.layout.clock], 0)
+        noise = np.maximum.reduceat(variances, self.channel_rows[:-1])
+        return np.sqrt(noise + noise[:, None])
+
+    @cached_property
+    def by_time(self) -> Array:
+        """The rows in order of channel, and then of arrival time."""
+        return np.lexsort((self.times, self.channel))
 
     @cached_property
     def has_two_waves(self) -> bool:
@@ -144,12 +157,14 @@ class Window:
         problem = self.problem
         told = problem.listening is not None and not np.isnan(problem.listening).all()
         listening = int(np.nanmin(problem.listening)) if told else problem.listed_sensors  # type: ignore[arg-type]
-        return max(listening - len({*problem.sensor, *problem.reference} - {-1}), 0)
+        return max(
+            listening - len({*problem.sensor.tolist(), *problem.reference.tolist()} - {-1}), 0
+        )
 
     @cached_property
     def reported(self) -> list[list[int]]:
         """`measures` as the columns of each channel."""
-        return [np.flatnonzero(row).tolist() for row in self.measures]
+        return [[i for i, seen in enumerate(row) if seen] for row in self.measures.tolist()]
 
     @cached_property
     def homes(self) -> Array:
@@ -211,7 +226,7 @@ def wave_types(problem: Problem) -> Array:
     return np.cumsum(np.append(0, distinct[1:] > _OTHER_WAVE * distinct[:-1]))[index]
 
 
-def _channels(problem: Problem) -> Array:
+def _channels(problem: Problem, places: Array) -> Array:
     measured = ~np.isnan(problem.values)
     together = np.linalg.matrix_power(measured.T @ measured, measured.shape[1])
     keys = [problem.reference, together.argmax(axis=1)[measured.argmax(axis=1)]]
@@ -220,13 +235,13 @@ def _channels(problem: Problem) -> Array:
     else:
         # Each time is a fresh look at the same emitters, unless it only tells apart the
         # detections of one scan by fixed sensors.
-        places = number_rows(problem.sensor, *problem.coordinates.T).max() + 1
+        stations = number_rows(problem.sensor, *problem.coordinates.T).max() + 1
         moving, repeated = (
-            places > len(set(problem.sensor)),
+            stations > len(set(problem.sensor.tolist())),
             number_rows(problem.time).max() + 1 < len(problem),
         )
         keys += [problem.time] * bool(moving or repeated or problem.count == 1)
         keys += list(problem.coordinates.T) * bool(moving)
     identity = number_rows(problem.sensor, *keys)
-    place = least_by(identity, number_rows(*problem.sites.varying(), *keys[1:]))
+    place = least_by(identity, number_rows(places, *keys[1:]))
     return number_rows(place, identity)

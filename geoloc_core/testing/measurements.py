@@ -5,9 +5,11 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from geoloc_core.base.arrays import Array
-from geoloc_core.interfaces.measurement import Measurement
+from geoloc_core.base.frames import Ellipsoid
+from geoloc_core.interfaces.measurement import Measurement, compiled_model_of
 from geoloc_core.interfaces.sites import Sites
-from geoloc_core.numerics import footprint, make_fixes
+from geoloc_core.models.geodesics import surface_fields
+from geoloc_core.numerics import footprint, linearise, make_fixes
 from geoloc_core.numerics.global_search import closed_form_starts
 from geoloc_core.testing.runner import expect, instance_of, run_checks
 from geoloc_core.testing.synthetic_problems import PRECISION, misses_by, stage
@@ -20,7 +22,7 @@ def check_measurement(
     known: Known | None = None,
     skip: Iterable[str] = (),
 ) -> None:
-    """Check a type's shapes, Jacobian, closed form and declarations, on a 1 km array.
+    """Check a type's shapes, Jacobian, compiled model, closed form and declarations.
 
     Args:
         known: Values for the type's parameters that have no default.
@@ -30,6 +32,7 @@ def check_measurement(
     checks = (
         shapes,
         jacobian,
+        compiled_model,
         no_mutation,
         empty_input,
         noise_free_recovery,
@@ -65,6 +68,34 @@ def jacobian(kind: Measurement, known: Known) -> None:
         (error <= 1e-4 * np.abs(numeric).max(axis=-1)).all(),
         "it differs from finite differences of predict",
     )
+
+
+def compiled_model(kind: Measurement, known: Known) -> None:
+    """Against `predict` and `jacobian`, wherever the type offers one."""
+    problem, emitters = stage(kind, known=known, dims=3), _scene(kind, known)[1]
+    frame, sites = Ellipsoid(52.0, 4.0), problem.sites
+    # Axes as different as those of sensors a continent apart.
+    tilted = frame.axes(3000 * problem.coordinates)
+    conditions = {
+        "in still air": sites,
+        "in a wind": sites.replace(wind=np.tile([12.0, -7.0, 1.0], (len(problem), 1))),
+        "on WGS84": sites.replace(axes=tilted, reference_axes=tilted[::-1]),
+        "on surface paths": sites.replace(**surface_fields(frame)),
+    }
+    for condition, there in conditions.items():
+        if compiled_model_of(kind, there) is None:
+            continue
+        predicted, slopes = linearise(problem, there, emitters[:, 0])
+        expected, gradient = kind.predict(emitters, there), kind.jacobian(emitters, there)
+        expect(
+            np.abs(kind.residual(predicted[0], expected)).max() <= 1e-9 * np.abs(expected).max(),
+            f"its value differs from predict {condition}",
+        )
+        error = np.abs(slopes[0].transpose(1, 2, 0) - gradient).max(axis=-1)
+        expect(
+            (error <= 1e-4 * np.abs(gradient).max(axis=-1)).all(),
+            f"its gradient differs from jacobian {condition}",
+        )
 
 
 def no_mutation(kind: Measurement, known: Known) -> None:

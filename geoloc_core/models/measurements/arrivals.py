@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from geoloc_core.base.arrays import Array, length
-from geoloc_core.interfaces.measurement import Measurement
+from geoloc_core.interfaces.measurement import CompiledModel, Measurement
 from geoloc_core.interfaces.sites import Sites
 from geoloc_core.models.geodesics import follows_surface, intersect_on_sphere
 from geoloc_core.models.propagation import travel_time, travel_time_gradient
@@ -27,8 +27,19 @@ class Toa(Measurement):
     def jacobian(self, emitter: Array, sites: Sites) -> Array:
         return travel_time_gradient(emitter, sites)
 
+    def compiled_model(self, sites: Sites) -> CompiledModel | None:
+        from geoloc_core.models import compiled
+
+        if "wind" in sites:
+            return compiled.travel_in_wind, sites.position, sites["speed"], sites["wind"]
+        return (
+            None
+            if follows_surface(sites)
+            else (compiled.travel, sites.position, 1 / sites["speed"])
+        )
+
     def starts(self, values: Array, sites: Sites, level: Array | None) -> Array:
-        earliest = np.fmin.reduce(values, axis=1, keepdims=True)
+        earliest = np.fmin.reduce(np.ascontiguousarray(values.T), axis=0)[:, None]
         return _intersect(sites.position, (values - earliest) * sites["speed"], level, sites)
 
 
@@ -45,6 +56,16 @@ class Tdoa(Measurement):
 
     def jacobian(self, emitter: Array, sites: Sites) -> Array:
         return travel_time_gradient(emitter, sites) - travel_time_gradient(emitter, sites.reference)
+
+    def compiled_model(self, sites: Sites) -> CompiledModel | None:
+        from geoloc_core.models import compiled
+
+        ends = sites.position, sites.reference.position
+        if "wind" in sites:
+            return compiled.difference_in_wind, *ends, sites["speed"], sites["wind"]
+        if follows_surface(sites):
+            return None
+        return compiled.travel_difference, *ends, 1 / sites["speed"]
 
     def starts(self, values: Array, sites: Sites, level: Array | None) -> Array:
         """Differences against the first reference are arrival times, with zero at the reference."""

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from geoloc_core.base.arrays import Array, dot
-from geoloc_core.interfaces.measurement import Measurement
+from geoloc_core.interfaces.measurement import CompiledModel, Measurement
 from geoloc_core.interfaces.sites import Sites
 
 
@@ -29,6 +29,12 @@ class Fdoa(Measurement):
     def jacobian(self, emitter: Array, sites: Sites) -> Array:
         difference = _closing_slope(emitter, sites) - _closing_slope(emitter, sites.reference)
         return difference * (sites["carrier"] / sites["speed"])[..., None]
+
+    def compiled_model(self, sites: Sites) -> CompiledModel | None:
+        from geoloc_core.models import compiled
+
+        ends = sites.position, sites.velocity, sites.reference.position, sites.reference.velocity
+        return compiled.doppler_difference, *ends, sites["carrier"] / sites["speed"]
 
 
 def _closing_speed(emitter: Array, sites: Sites) -> Array:

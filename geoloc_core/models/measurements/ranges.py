@@ -3,8 +3,9 @@
 import numpy as np
 
 from geoloc_core.base.arrays import Array
-from geoloc_core.interfaces.measurement import Measurement
+from geoloc_core.interfaces.measurement import CompiledModel, Measurement
 from geoloc_core.interfaces.sites import Sites
+from geoloc_core.models.geodesics import follows_surface
 from geoloc_core.models.propagation import path_length, path_length_gradient
 
 # Of the greatest eigenvalue. Below this, the sensors have no extent along an axis but rounding.
@@ -22,6 +23,11 @@ class Range(Measurement):
 
     def jacobian(self, emitter: Array, sites: Sites) -> Array:
         return path_length_gradient(emitter, sites)
+
+    def compiled_model(self, sites: Sites) -> CompiledModel | None:
+        from geoloc_core.models import compiled
+
+        return None if follows_surface(sites) else (compiled.travel, sites.position, 1.0)
 
     def starts(self, values: Array, sites: Sites, level: Array | None) -> Array:
         """Trilateration.
