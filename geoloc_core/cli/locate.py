@@ -1,6 +1,7 @@
 """`geoloc locate`."""
 
 import sys
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -49,6 +50,12 @@ def locate(
     ] = None,
     plot: flags.Plot = None,
     report: flags.Report = None,
+    tiles: Annotated[
+        str | None, flag("osm|URL", "Put the report's map on tiles, which it then fetches.")
+    ] = None,
+    layers: Annotated[
+        str | None, flag("NAME,…", "What .geojson holds: fixes, ellipses, tracks, sensors or all.")
+    ] = None,
     column: flags.Column = None,
     crs: flags.Crs = None,
     north: flags.North = None,
@@ -75,6 +82,7 @@ def locate(
 ) -> None:
     """Turn a table of measurements into positions with error ellipses."""
     given = flags.settings(locals())
+    _check_map_flags(output, layers, report, tiles)
     if follow:
         refuse_with_follow(locals())
         given |= {"method": method, "options": parse_pairs(options, "--set"), "seed": seed}
@@ -87,11 +95,11 @@ def locate(
     from geoloc_core.localization.result import TABLE_FORMATS
 
     outputs = Outputs(measurements, sensors, calibration)
-    outputs.plan(output, TABLE_FORMATS, lambda located, extension: located.text(extension))
+    outputs.plan(output, TABLE_FORMATS, lambda located, extension: located.text(extension, layers))
     outputs.plan(assignments, [".csv"], lambda located, _: csv_text(located.assignments))
     outputs.plan(save_calibration, [".json"], lambda located, _: located.calibration.text())
     outputs.plan(plot, PICTURES, lambda located, _: located.plot())
-    outputs.plan(report, [".html"], lambda located, _: located.report())
+    outputs.plan(report, [".html"], lambda located, _: located.report(tiles))
     with working("Locating") as progress:
         located = api.locate(
             measurements,
@@ -113,3 +121,19 @@ def locate(
         if len(located) > _MOST_SHOWN:
             say(f"… and {len(located) - _MOST_SHOWN} more. Give -o FILE for all rows and columns.")
     say(*located.notes, located.summary())
+
+
+def _check_map_flags(
+    output: str | None, layers: str | None, report: str | None, tiles: str | None
+) -> None:
+    """Before the work, and not after it."""
+    if layers is not None:
+        from geoloc_core.localization.geojson import chosen_layers
+
+        chosen_layers(layers, Path(output or "").suffix.lower())
+    if tiles is not None:
+        from geoloc_core.display.explorer.tiles import tile_source
+
+        if report is None:
+            raise InputError("--tiles is for the report's map. Add --report FILE.html.")
+        tile_source(tiles)

@@ -1,52 +1,94 @@
-"""Maps of sensors, measurement curves, fixes and bounds."""
+"""Still maps of sensors, measurement curves, fixes, tracks and bounds."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
 from matplotlib.colors import BoundaryNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
-from geoloc_core.base.arrays import Array, wrapped
+from geoloc_core.base.arrays import Array
+from geoloc_core.display.chart import Chart
 from geoloc_core.display.curves import measurement_curves
-from geoloc_core.display.style import INK, STATUS_COLOURS, colour, legend_below, literal, new_figure
-from geoloc_core.interfaces.fixes import ELLIPSE_SCALE, Fixes
+from geoloc_core.display.figures import counted
+from geoloc_core.display.style import INK, QUIET, colour, legend_below, literal, new_figure
+from geoloc_core.display.tracing import trace
+from geoloc_core.display.tracks import track_members
+from geoloc_core.interfaces.fixes import Fixes
 from geoloc_core.interfaces.problem import Problem
 
-_CURVE_COLOURS = ("#8fb8a8", "#c7a6c0", "#c9bd8e")
-_FIXES_WITH_CURVES, _CURVES = 12, 48
-_MOST_ELLIPSES, _MOST_NAMES = 2000, 16
+_FEW_FIXES, _MANY_FIXES, _CURVES = 12, 50, 16
+# The overview's width over its height.
+_SHAPE = 1.35
 
 
 def map_figure(
     problem: Problem, fixes: Fixes, names: Array | None = None, truth: Array | None = None
 ) -> Figure:
     """Everything, and beside it a close-up of one typical fix."""
-    fixes = fixes.take(np.isfinite(fixes.position[:, 0]))
-    figure, panels = new_figure(11 if len(fixes) else 6.5, 5.6, 1, 2 if len(fixes) else 1)
-    chart = _Chart(panels[0], problem)
-    chart.frame_around(chart.sensors, *_points(problem, [fixes], truth))
-    chart.draw(fixes, truth, names, range(len(fixes) if len(fixes) <= _FIXES_WITH_CURVES else 0))
-    if not len(fixes) and problem.labelled:  # The curves show why the first event failed.
-        chart.draw_curves(problem.groups()[0], problem.height[0], _CURVES)
-    panels[0].set_title(f"{len(fixes)} fix{'es' * (len(fixes) != 1)}", loc="left")
-    if len(fixes):
-        major = np.nan_to_num(fixes.ellipses()[0], nan=1.0)
-        typical = np.argsort(major)[len(fixes) // 2]
-        close, centre = (
-            _Chart(panels[1], problem),
-            problem.frame.coordinates(fixes.position[typical]),
-        )
-        close.frame_around(
-            centre + 2.2 * max(major[typical], 1e-6) * np.array([[-1, -1, 0], [1, 1, 0]])
-        )
-        close.draw(fixes.take(np.array([typical])), truth, None, [0])
-        panels[1].set_title("A typical fix, with its 95% ellipse", loc="left")
-    legend_below(figure, 7)
+    placed = fixes.take(np.isfinite(fixes.position[:, 0]))
+    if len(placed):
+        figure, panels = new_figure(12, 5.7, 1, 2, width_ratios=[_SHAPE, 1])
+    else:
+        figure, panels = new_figure(7.2, 5.7)
+    chart = Chart(panels[0], problem)
+    chart.frame_around(chart.sensors, *_points(problem, [placed], truth), margin=0.1, shape=_SHAPE)
+    chart.draw_tracks(placed)
+    chart.draw_sensors(names)
+    chart.draw_fixes(placed, truth)
+    chart.draw_scale_bar()
+    title = counted(len(placed), "fix", "fixes")
+    if tracks := track_members(placed):
+        title += f", {counted(len(tracks), 'track')}"
+    points = problem.frame.coordinates(placed.position)
+    beyond = np.count_nonzero(~chart.holds(points))
+    _title(panels[0], title, f"{beyond:,} beyond the edge" if beyond else "")
+    if len(placed):
+        index = _typical(placed, chart.holds(points))
+        typical = placed.take([index])
+        if len(placed) <= _MANY_FIXES:
+            chart.draw_curves(typical, _CURVES, linewidth=0.7, alpha=0.6)
+        panels[0].plot(*chart.xy(points[index]), "o", mfc="none", mec=INK, ms=13, zorder=6)
+        _close_up(panels[1], problem, typical, truth)
+    else:  # The curves show why the first event failed.
+        chart.draw_curves(fixes.take(slice(1)), 3 * _CURVES, linewidth=0.9)
+    legend_below(figure, 9)
     return figure
+
+
+def _typical(fixes: Fixes, shown: Array) -> int:
+    """The one of median ellipse among the better heard; `ok` and on the map, if any is."""
+    good = shown & (fixes.status == "ok")
+    among = np.flatnonzero(good if good.any() else np.ones(len(fixes)))
+    among = among[fixes.used[among] >= np.median(fixes.used[among])]
+    return int(among[np.argsort(fixes.ellipses()[0][among], kind="stable")[len(among) // 2]])
+
+
+def _close_up(axes: Axes, problem: Problem, fix: Fixes, truth: Array | None) -> None:
+    centre = problem.frame.coordinates(fix.position[0])
+    major = max(np.nan_to_num(fix.ellipses()[0][0], nan=1.0, posinf=1.0), 1e-6)
+    corner = 1.8 * max(major, _usual_miss(problem, fix)) / problem.frame.stretch(centre)
+    chart = Chart(axes, problem, centre)
+    chart.frame_around(centre - corner, centre + corner)
+    chart.draw_curves(fix, _CURVES, linewidth=1.1)
+    chart.draw_sensors()
+    chart.draw_fixes(fix, truth)
+    _title(axes, "A typical fix", "95% ellipse, and a curve for each measurement")
+
+
+def _usual_miss(problem: Problem, fix: Fixes) -> float:
+    """How far its curves pass from a fix. A track's ellipse can be far smaller than that."""
+    misses = [
+        np.hypot(*(trace(curves, np.zeros(len(curves)), 1)[:, 1] - curves.anchor[:, :2]).T)
+        for curves in measurement_curves(problem, fix, fix.assignment)
+    ]
+    return float(np.median(np.nan_to_num(np.concatenate(misses)))) if misses else 0.0
+
+
+def _title(axes: Axes, title: str, aside: str) -> None:
+    axes.set_title(title, loc="left", color=INK, fontsize=12, fontweight="bold")
+    axes.set_title(aside, loc="right", color=QUIET, fontsize=8.5)
 
 
 def runs_figure(problem: Problem, methods: Mapping[str, Fixes], truth: Array) -> Figure:
@@ -56,9 +98,11 @@ def runs_figure(problem: Problem, methods: Mapping[str, Fixes], truth: Array) ->
     side = min(11 / columns, 5.5)
     figure, panels = new_figure(side * columns, side * rows + 0.4, rows, columns)
     for index, (label, fixes) in enumerate(methods.items()):
-        chart = _Chart(panels[index], problem)
+        chart = Chart(panels[index], problem)
         chart.frame_around(chart.sensors, *_points(problem, list(methods.values()), truth))
-        chart.draw(fixes, truth, None, [])
+        chart.draw_sensors()
+        chart.draw_tracks(fixes)
+        chart.draw_fixes(fixes, truth)
         panels[index].set_title(literal(label), loc="left", color=colour(index), fontweight="bold")
     for spare in panels[len(methods) :]:
         spare.set_visible(False)
@@ -68,7 +112,7 @@ def runs_figure(problem: Problem, methods: Mapping[str, Fixes], truth: Array) ->
 
 def coverage_figure(problem: Problem, positions: Array, crlb: Array) -> Figure:
     figure, (axes,) = new_figure(7.4, 6)
-    chart, points = _Chart(axes, problem), problem.frame.coordinates(positions)
+    chart, points = Chart(axes, problem), problem.frame.coordinates(positions)
     chart.frame_around(points.reshape(-1, 3), chart.sensors, margin=0.02)
     low, high = np.nanpercentile(crlb, [1, 97])
     locator = (
@@ -79,130 +123,25 @@ def coverage_figure(problem: Problem, positions: Array, crlb: Array) -> Figure:
     norm = BoundaryNorm(levels, 256, extend="both")
     filled = axes.contourf(*chart.xy(points), crlb, levels, norm=norm, cmap="YlGnBu", extend="both")
     figure.colorbar(filled, label="least horizontal RMSE (m)", format="%g", shrink=0.85)
-    chart.draw_sensors(None)
+    chart.draw_sensors()
     axes.set_title("Cramér-Rao bound", loc="left")
     legend_below(figure)
     return figure
 
 
+def main_extent(problem: Problem, fixes: Fixes) -> Array:
+    """Points that a map must show. A few wild fixes among many do not get to shrink the rest."""
+    points = problem.frame.coordinates(fixes.position[np.isfinite(fixes.position[:, 0])])
+    if len(points) <= _FEW_FIXES:
+        return np.vstack([points, problem.frame.coordinates(fixes.alternative)])
+    if len(points) <= _MANY_FIXES:
+        return points
+    low, high = np.percentile(points, [2, 98], axis=0)
+    slack = (high - low)[:2].max() / 2
+    near = points[((points >= low - slack) & (points <= high + slack))[:, :2].all(axis=1)]
+    return np.array([near.min(axis=0), near.max(axis=0)])
+
+
 def _points(problem: Problem, results: list[Fixes], truth: Array | None) -> list[Array]:
-    """What a map must show. A few wild fixes among many do not get to shrink the rest."""
-    points = problem.frame.coordinates(
-        np.vstack([np.empty((0, 3)), *(f.position for f in results)])
-    )
-    if len(points) > 50:
-        points = np.percentile(points, [1, 99], axis=0)
-    elif len(points) <= _FIXES_WITH_CURVES:
-        others = np.vstack([np.empty((0, 3)), *(f.alternative for f in results)])
-        points = np.vstack([points, problem.frame.coordinates(others)])
-    return [points, *([] if truth is None else [problem.frame.coordinates(truth)])]
-
-
-class _Chart:
-    """Axes that take search coordinates, and show metres or degrees."""
-
-    def __init__(self, axes: Axes, problem: Problem) -> None:
-        self.axes, self.problem = axes, problem
-        self.sensors = problem.coordinates
-        if "reference_position" in problem.sites:
-            references = problem.frame.from_cartesian(problem.sites.reference.position)
-            self.sensors = np.vstack([self.sensors, references[np.isfinite(references[:, 0])]])
-        self.box = np.zeros((2, 3))
-
-    def xy(self, points: Array) -> Array:
-        frame = self.problem.frame
-        if not frame.curved:
-            return np.moveaxis(points[..., :2], -1, 0)
-        lat, lon, _ = np.moveaxis(frame.positions(points), -1, 0)
-        middle = frame.positions(np.zeros(3))[1]
-        return np.array([wrapped(lon - middle, 360) + middle, lat])
-
-    def frame_around(self, *groups: Array, margin: float = 0.08) -> None:
-        points = np.nan_to_num(np.vstack(groups)[np.isfinite(np.vstack(groups)[:, 0])])
-        points = points if len(points) else np.zeros((1, 3))
-        extent = np.full(3, np.ptp(points[:, :2], axis=0).max() or 1.0)
-        middle = (points.min(axis=0) + points.max(axis=0)) / 2
-        self.box = middle + np.outer([-1, 1], extent) * (0.5 + margin)
-        across, up = self.xy(self.box)
-        curved = self.problem.frame.curved
-        self.axes.set(
-            xlim=across, ylim=up, aspect=1 / np.cos(np.radians(up.mean())) if curved else 1
-        )
-        self.axes.set_xlabel("longitude (°)" if curved else "x (m)")
-        self.axes.set_ylabel("latitude (°)" if curved else "y (m)")
-        self.axes.ticklabel_format(useOffset=False, style="plain")
-        self.axes.locator_params(nbins=5)
-
-    def draw(
-        self, fixes: Fixes, truth: Array | None, names: Array | None, curves_of: Sequence[int]
-    ) -> None:
-        points = self.problem.frame.coordinates(fixes.position)
-        for index in curves_of:
-            most = min(max(_CURVES // len(curves_of), 4), 16)
-            self.draw_curves(np.flatnonzero(fixes.assignment == index), points[index, 2], most)
-        self.draw_sensors(names)
-        size = 4.5 if len(fixes) < 300 else 2
-        for status, shade in STATUS_COLOURS.items():
-            if len(chosen := np.flatnonzero(fixes.status == status)):
-                self._lines(
-                    self._ellipses(fixes, points, chosen[:_MOST_ELLIPSES]),
-                    color=shade,
-                    linewidth=1.2,
-                    zorder=3,
-                )
-                self.axes.plot(
-                    *self.xy(points[chosen]), "o", color=shade, ms=size, label=status, zorder=4
-                )
-        if (fixes.status == "ambiguous").any():
-            others = self.xy(self.problem.frame.coordinates(fixes.alternative))
-            self.axes.plot(
-                *others,
-                "o",
-                mfc="none",
-                mec=STATUS_COLOURS["ambiguous"],
-                ms=size + 1,
-                label="alternative",
-            )
-        if truth is not None:
-            real = self.xy(self.problem.frame.coordinates(np.nan_to_num(truth)))
-            self.axes.plot(*real, "x", color=INK, ms=size + 1.5, mew=1.1, label="truth", zorder=5)
-
-    def draw_curves(self, rows: Array, height: float, most: int) -> None:
-        for column, lines in measurement_curves(self.problem, rows, height, self.box, most).items():
-            name = literal(self.problem.measurements[column].name)
-            self._lines(lines, color=_CURVE_COLOURS[column % 3], linewidth=0.7, label=name)
-
-    def draw_sensors(self, names: Array | None) -> None:
-        places = np.unique(self.sensors[:, :2], axis=0)
-        size = (
-            6
-            if len(places) < 60
-            and np.ptp(places, axis=0).max(initial=0) > np.ptp(self.box[:, 0]) / 8
-            else 3
-        )
-        shown = self.xy(np.pad(places, ((0, 0), (0, 1))))
-        self.axes.plot(
-            *shown, "^", color=INK, mec="white", mew=0.4, ms=size + 1, label="sensors", zorder=3
-        )
-        sensors, first = np.unique(self.problem.sensor, return_index=True)
-        if names is not None and len(sensors) <= _MOST_NAMES and size > 3:
-            for name, place in zip(
-                names[sensors], self.xy(self.problem.coordinates[first]).T, strict=True
-            ):
-                self.axes.annotate(
-                    literal(name[:18]), tuple(place), (5, 4), textcoords="offset points", fontsize=8
-                )
-
-    def _lines(self, lines: Any, **style: Any) -> None:
-        paths = [self.xy(np.pad(line[:, :2], ((0, 0), (0, 1)))).T for line in lines]
-        self.axes.add_collection(LineCollection(paths, **style), autolim=False)
-
-    def _ellipses(self, fixes: Fixes, points: Array, chosen: Array) -> Array:
-        variances, axes = np.linalg.eigh(np.nan_to_num(fixes.covariance[chosen, :2, :2]))
-        turn = np.linspace(0, 2 * np.pi, 73)
-        circle = ELLIPSE_SCALE * np.array([np.cos(turn), np.sin(turn)])
-        metres = (axes * np.sqrt(np.abs(variances))[:, None] @ circle).swapaxes(1, 2)
-        return (
-            points[chosen, None, :2]
-            + metres / self.problem.frame.stretch(points[chosen])[:, None, :2]
-        )
+    real = [] if truth is None else [problem.frame.coordinates(truth)]
+    return [*(main_extent(problem, fixes) for fixes in results), *real]

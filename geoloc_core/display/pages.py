@@ -20,8 +20,8 @@ def embedded_picture(figure: Figure | None) -> dict[str, Any] | None:
     }
 
 
-def render_page(package: str, **context: Any) -> str:
-    """Fill in the `report.html` of a package. It extends the `page.html` here."""
+def render_page(package: str, template: str = "report.html", **context: Any) -> str:
+    """Fill in a template of a package. A `report.html` extends the `page.html` here."""
     loaders = [jinja2.PackageLoader(name, ".") for name in (package, "geoloc_core.display")]
     environment = jinja2.Environment(
         loader=jinja2.ChoiceLoader(loaders),
@@ -30,4 +30,4 @@ def render_page(package: str, **context: Any) -> str:
         undefined=jinja2.StrictUndefined,
     )
     environment.filters["figure"] = figure_text
-    return environment.get_template("report.html").render(version=__version__, **context)
+    return environment.get_template(template).render(version=__version__, **context)

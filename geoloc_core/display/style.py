@@ -11,8 +11,15 @@ from geoloc_core.base.errors import printable
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6b6b6b")
-INK, FAINT = "#22272e", "#d9dee4"
+INK, QUIET, FAINT, LAND = "#22272e", "#5c6773", "#d9dee4", "#f1f4f7"
 STATUS_COLOURS = {"ok": PALETTE[0], "ambiguous": PALETTE[4], "poor_fit": PALETTE[1]}
+STATUS_MARKERS = {"ok": "o", "ambiguous": "D", "poor_fit": "s"}
+# None is orange or red, which are kept for the fixes that need care.
+TRACK_COLOURS = (
+    *("#7b4fb3", "#2a9fd6", "#c2569b", "#27348b", "#009e73"),
+    *("#8c6d4f", "#882255", "#6b8e23", "#00838f", "#5f7385"),
+)
+CURVE_COLOURS = ("#5fa08a", "#b083ab", "#a89a55", "#7f93b8")
 
 
 def colour(index: int) -> str:

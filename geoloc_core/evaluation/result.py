@@ -1,4 +1,4 @@
-"""What `compare` returns, and how it is stored."""
+"""What `compare` and `score` return, and how a comparison is stored."""
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -82,9 +82,58 @@ class Comparison:
 
         return comparison_page(self._document(), self._example)
 
+    def _repr_html_(self) -> str:
+        from geoloc_core.display.figures import figure_text
+        from geoloc_core.display.notebook import TextTable, cell_html
+        from geoloc_core.evaluation import ranking
+
+        known = [name for name in self.scorers if any(r[name] is not None for r in self.results)]
+        header = ["method", *(ranking.HEADINGS.get(name, name) for name in known)]
+        tables = [
+            TextTable(
+                header,
+                [
+                    [r["method"], *(figure_text(r[n], self.scorers[n]["unit"]) for n in known)]
+                    for r in ranked
+                    if not r["skipped"]
+                ],
+                ", ".join(filter(None, [self.name, ranking.point_text(point)])),
+                ranking.verdict(ranked, self.differences, self.scorers),
+            )
+            for point, ranked in ranking.rankings(self.results)
+        ]
+        return cell_html(tables, ranking.skips_and_errors(self.results) + self.notes)
+
     def _document(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._stored()}
 
     @classmethod
     def _stored(cls) -> list[str]:
         return [part.name for part in attrs.fields(cls) if not part.name.startswith("_")]
+
+
+class Scores(dict[str, Any]):
+    """What `score` returns: a dict, which a notebook shows as a table."""
+
+    def as_text(self) -> tuple[list[str], list[list[str]], str]:
+        """A header, a row for each figure that exists, and a title."""
+        from geoloc_core.base.options import summary_of
+        from geoloc_core.display.figures import figure_text
+        from geoloc_core.registry.discovery import registry
+
+        rows = [
+            [
+                name,
+                *(figure_text(v, scorer.unit) for v in (self[name], *self["intervals"][name])),
+                summary_of(scorer),
+            ]
+            for name, scorer in registry().scorers.items()
+            if self.get(name) is not None
+        ]
+        title = f"{self['found']} emitters found, in {self['runs']} run{'s' * (self['runs'] != 1)}"
+        return ["figure", "value", "95% from", "to", "meaning"], rows, title
+
+    def _repr_html_(self) -> str:
+        from geoloc_core.display.notebook import TextTable, cell_html
+
+        return cell_html([TextTable(*self.as_text())], self["notes"])

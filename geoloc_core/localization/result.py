@@ -1,5 +1,6 @@
 """What `locate` returns: fixes and assignments in the user's own names, units and time scale."""
 
+from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,18 +13,21 @@ from geoloc_core.base.errors import InputError
 from geoloc_core.base.timestamps import NANO, Instants
 from geoloc_core.calibration.from_events.array_model import ArrayModel
 from geoloc_core.calibration.result import Calibration
+from geoloc_core.display.tracks import track_members, track_numbers
 from geoloc_core.interfaces.fixes import Fixes
 from geoloc_core.io.atomic_write import check_target, csv_text, write_files
 from geoloc_core.io.json_documents import document_text
 from geoloc_core.io.tabular.sources import FilePath
 from geoloc_core.io.tabular.times import time_column, time_text
 from geoloc_core.io.to_problem import Recording
+from geoloc_core.localization import geojson
 from geoloc_core.localization.health import health_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 TABLE_FORMATS = (".csv", ".json", ".geojson")
+_NOTEBOOK_ROWS = 10
 
 
 class Located:
@@ -55,6 +59,15 @@ class Located:
     def __repr__(self) -> str:
         return "\n".join([self.summary(), *self.notes, repr(self.fixes)])
 
+    def _repr_html_(self) -> str:
+        from geoloc_core.display.fix_table import readable
+        from geoloc_core.display.notebook import TextTable, cell_html
+
+        more = len(self) - _NOTEBOOK_ROWS
+        footer = f"… and {more:,} more, in .fixes." if more > 0 else ""
+        table = TextTable(*readable(self.fixes, _NOTEBOOK_ROWS), self.summary(), footer)
+        return cell_html([table], self.notes, self.plot())
+
     def summary(self) -> str:
         counts = pd.Series(self.arrays.status).value_counts()
         statuses = ", ".join(f"{number} {status}" for status, number in counts.items())
@@ -85,6 +98,8 @@ class Located:
         for i, j in zip(*np.triu_indices(self.problem.dims), strict=True):
             columns[f"cov_{'xyz'[i]}{'xyz'[j]}"] = fixes.covariance[:, i, j]
         columns |= {"measurements": fixes.used, "residual": fixes.residual, **fixes.extras}
+        if "track" in columns and (track := track_numbers(fixes)).any():
+            columns["track"] = track
         columns |= {
             f"alt_{name}": values for name, values in self._places(fixes.alternative).items()
         }
@@ -125,12 +140,18 @@ class Located:
         names = self._recording.detections.sensor_names
         return health_table(self.problem, self.arrays, names, self._model)
 
-    def save(self, path: FilePath) -> None:
-        """Write the fixes as .csv, .json or .geojson."""
-        write_files({path: self.text(check_target(path, TABLE_FORMATS))})
+    def save(self, path: FilePath, layers: Iterable[str] | str | None = None) -> None:
+        """Write the fixes as .csv, .json or .geojson.
 
-    def text(self, extension: str = ".csv") -> str:
+        Args:
+            layers: What GeoJSON holds: some of `fixes`, `ellipses`, `tracks` and `sensors`, or
+                `all`. By default the fixes, and the tracks if there are any.
+        """
+        write_files({path: self.text(check_target(path, TABLE_FORMATS), layers)})
+
+    def text(self, extension: str = ".csv", layers: Iterable[str] | str | None = None) -> str:
         """The fixes as `save` would write them."""
+        chosen = geojson.chosen_layers(layers, extension)
         scale, table = self._recording.detections.scale, self.fixes
         if extension == ".csv" or scale in ("utc", "local"):
             exact = time_text(self._times, scale)
@@ -143,27 +164,30 @@ class Located:
             return document_text("geoloc-fixes", head | {"fixes": rows})
         if "lat" not in table:
             raise InputError("GeoJSON needs lat and lon. Give --crs, or write .csv or .json.")
-        features = [{"type": "Feature", "geometry": _point(r), "properties": r} for r in rows]
-        return document_text(
-            "geoloc-fixes", head | {"type": "FeatureCollection", "features": features}
-        )
+        chosen = chosen or (["fixes", "tracks"] if track_members(self.arrays) else ["fixes"])
+        return geojson.collection_text(head, rows, {n: self._features(n, rows) for n in chosen})
 
     def plot(self) -> "Figure":
-        """A map of sensors, measurement curves, fixes and ellipses."""
+        """A map of sensors, fixes, ellipses and tracks, and a close-up of one fix's curves."""
         from geoloc_core.display.maps import map_figure
 
         return map_figure(self.problem, self.arrays, names=self._recording.detections.sensor_names)
 
-    def report(self) -> str:
-        """A self-contained HTML page."""
+    def report(self, tiles: str | None = None) -> str:
+        """A self-contained HTML page with an interactive map.
+
+        Args:
+            tiles: A background: `osm`, or a URL with {z}, {x} and {y}. The page then asks that
+                server for pictures of the area. By default it makes no request.
+        """
         from geoloc_core.localization.report import recording_page
 
         return recording_page(
-            self.problem,
+            self._recording,
             self.arrays,
             self.fixes,
-            self.plot(),
             self.health,
+            tiles,
             source=Path(self._recording.detections.table.source).name,
             method=self.method,
             notes=self.notes,
@@ -173,14 +197,19 @@ class Located:
     def _times(self) -> Instants:
         return Instants(self.arrays.origin, self.arrays.time)
 
+    def _features(self, layer: str, rows: list[Any]) -> Iterable[dict[str, Any]]:
+        if layer == "sensors":
+            names = self._recording.detections.sensor_names
+            return geojson.sensor_features(self.problem, names, self.health)
+        if layer == "ellipses":
+            return geojson.ellipse_features(rows, self.arrays)
+        if layer == "tracks":
+            return geojson.track_features(rows, self.arrays)
+        return geojson.fix_features(rows)
+
     def _places(self, positions: Array) -> dict[str, Array]:
         shown = 3 if self._recording.has_heights else 2
         columns = dict(zip(self.problem.frame.columns[:shown], positions.T, strict=False))
         if projection := self._recording.detections.projection:
             return dict(zip("xy", projection.from_geodetic(positions).T, strict=False)) | columns
         return columns
-
-
-def _point(row: dict[str, Any]) -> dict[str, Any] | None:
-    coordinates = [row[name] for name in ("lon", "lat", "height") if name in row]
-    return None if row["lat"] is None else {"type": "Point", "coordinates": coordinates}
