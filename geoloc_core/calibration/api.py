@@ -1,20 +1,20 @@
 """`calibrate`: what beacons at known places reveal about each sensor."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from attrs import evolve
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from geoloc_core.base.arrays import MAD_TO_SIGMA, Array, number_rows
+from geoloc_core.base.arrays import Array, number_rows
 from geoloc_core.base.errors import InputError
-from geoloc_core.calibration.clocks import ClockFit, fit_clocks
-from geoloc_core.calibration.ping_matching import link_pings
+from geoloc_core.calibration.clock import Clock
+from geoloc_core.calibration.from_beacons.findings import findings, misplaced
+from geoloc_core.calibration.from_beacons.fitting import BeaconFit
+from geoloc_core.calibration.from_beacons.pings import Beacons, pings_of
+from geoloc_core.calibration.from_beacons.summary import Summary
+from geoloc_core.calibration.from_events.scales import Scales
 from geoloc_core.calibration.result import Calibration, SensorCalibration
-from geoloc_core.interfaces.measurement import Measurement
 from geoloc_core.interfaces.problem import Problem
 from geoloc_core.io.measurement_table import Detections, read_detections
 from geoloc_core.io.point_table import PointTable, read_point_table
@@ -23,9 +23,11 @@ from geoloc_core.io.tabular.table import TableSource
 from geoloc_core.io.to_problem import fill_in, to_problem
 
 _LEAST_ROWS = 3
-_LEAST_FOR_NOISE = 8
-_OUTLIER_SIGMAS = 4
-_SUSPICIOUS = 3
+# Of a type's span across the array: where the noise starts from, if it is not given.
+_FIRST_SIGMA = 1e-4
+_MOST_SPEED_ERROR = 0.02
+# So many clocks, and this share of all, must agree before the rest are presumed to.
+_LEAST_AGREEING, _AGREEING_SHARE = 5, 0.9
 
 
 def calibrate(
@@ -53,7 +55,7 @@ def calibrate(
     sheet: str | None = None,
     positions: str | None = None,
 ) -> Calibration:
-    """Learn each sensor's clock, biases and noise. Other arguments are as for `locate`.
+    """Learn each sensor's clock, place, biases and noise. The other arguments are `locate`'s.
 
     Args:
         beacons: The positions of some `emitter`s or `event`s.
@@ -62,94 +64,122 @@ def calibrate(
     settings = ReadOptions.among(locals())
     detections = read_detections(measurements, settings)
     notes, names = detections.notes, detections.sensor_names
-    surveyed = read_point_table(
-        beacons, "the beacon table", notes, detections.projection, detections.dialect
+    reading = detections.projection, detections.dialect
+    surveyed = read_point_table(beacons, "the beacon table", notes, *reading, with_sigmas=True)
+    beacon, key = _beacon_of(detections, surveyed)
+    detections = detections.leave_out(beacon < 0, "are not from a beacon")
+    beacon = beacon[beacon >= 0]
+    problem, points = _pose(detections, surveyed, settings)
+    clock, event = detections.arrival_kind, _stated_pings(detections, beacon)
+    if len(problem) < (2 if clock else _LEAST_ROWS) or (
+        estimate_speed and "speed" not in problem.sites
+    ):
+        raise _nothing_to_learn(detections)
+
+    scales = Scales.of(problem)
+    unstated = [kind.name in problem.unstated for kind in problem.measurements]
+    first_sigmas = np.where(unstated, _FIRST_SIGMA * scales.spans(problem), 1.0)
+    problem = evolve(problem, sigmas=problem.sigmas * first_sigmas)
+    assert surveyed.sigmas is not None
+    known_places = Beacons(surveyed.labels[key], points, surveyed.sigmas, key == "emitter")
+    arrivals = detections.values[clock.name].since(problem.origin) if clock else None
+    pings = pings_of(problem, known_places, beacon, event, arrivals)
+    if pings.aliased:
+        notes.append(
+            f"The beacons ping so regularly that the offsets of {', '.join(names[pings.aliased])} "
+            "could be wrong by whole intervals. The smallest that fits was taken."
+        )
+    fit = BeaconFit(pings, known_places, scales, estimate_speed)
+    fit.fit()
+    summary = Summary(fit)
+    if not (entries := summary.entries()):
+        raise _nothing_to_learn(detections)
+    notes += findings(summary, entries, names, detections.scale)
+
+    # A ping that one sensor alone heard says nothing of its clock.
+    telling = np.bincount(event)[event] > 1 if event is not None and clock else slice(None)
+    heard = set(problem.sensor[telling]) | set(problem.reference)
+    untied = {
+        index: "whose beacon signals match none that the other sensors heard"
+        if index in problem.sensor
+        else "which heard no beacon"
+        for index in range(len(names))
+        if index not in entries or (fit.clocks and not entries[index].clock and clock)
+    }
+    if (presumed := _presumed_clock(fit, entries)) and (deaf := sorted(untied.keys() - heard)):
+        entries |= {index: SensorCalibration(clock=presumed) for index in deaf}
+        untied = {index: why for index, why in untied.items() if index in heard}
+        listed = ", ".join(names[deaf[:8]]) + ", …" * (len(deaf) > 8)
+        notes.append(f"The clocks agree, so those that heard no beacon ({listed}) are kept too.")
+    reference = fit.clocks.reference if fit.clocks else None
+    return Calibration(
+        sensors={names[index]: entries[index] for index in sorted(entries)},
+        origin=int(problem.origin[0]),
+        reference=None if reference is None else names[reference],
+        speed=_speed(summary, estimate_speed),
+        untied={names[index]: why for index, why in untied.items()},
+        notes=tuple(notes),
+        misplaced=tuple(names[fit.terms.stations.sensor[misplaced(summary)]]),
+        uncertainty=summary.uncertainty(names),
+        residuals=summary.residuals(names),
     )
-    beacon = _beacon_of(detections, surveyed)
-    detections, beacon = (
-        detections.leave_out(beacon < 0, "are not from a beacon"),
-        beacon[beacon >= 0],
-    )
+
+
+def _pose(
+    detections: Detections, surveyed: PointTable, settings: ReadOptions
+) -> tuple[Problem, Array]:
+    """The beacons' rows as one window, and the beacons in its search coordinates."""
+    height = settings.emitter_height
     solid = settings.dims != 2 and (
-        np.isfinite(surveyed.positions[:, 2]).all() or settings.emitter_height is not None
+        np.isfinite(surveyed.positions[:, 2]).all() or height is not None
     )
-    places = surveyed.positions[beacon] * (1, 1, solid)
-    places[:, 2] = np.nan_to_num(places[:, 2], nan=(settings.emitter_height or 0.0) * solid)
+    places = surveyed.positions.copy()
+    places[:, 2] = np.nan_to_num(places[:, 2], nan=height or 0.0)
     flat = ReadOptions(
         dims=3 if solid and np.isfinite(detections.geometry["position"][:, 2]).any() else 2,
-        wind=wind,
-        path=path,
+        wind=settings.wind,
+        path=settings.path,
     )
-    problem = to_problem(detections, flat, *fill_in(detections, settings))
-    emitter = problem.frame.cartesian(problem.frame.coordinates(places[:, : problem.dims]))
+    problem = to_problem(detections, flat, *fill_in(detections, settings, sigma_is_optional=True))
+    return problem, problem.frame.coordinates(places[:, : problem.dims])
 
-    entries = {index: SensorCalibration() for index in np.unique(problem.sensor).tolist()}
-    untied = {
-        name: "which heard no beacon" for index, name in enumerate(names) if index not in entries
-    }
-    found: dict[str, Any] = {}
-    plotted = []
-    for column, kind in enumerate(problem.measurements):
-        expected = kind.predict(emitter, problem.sites)
-        if column == problem.clock:
-            pings = _stated_pings(detections, beacon)
-            rows, fit, reference = _learn_clocks(
-                problem, expected, beacon, pings, estimate_speed, names, untied, notes
-            )
-            residuals = fit.residuals
-            entries |= {i: evolve(entries[i], clock=clock) for i, clock in fit.clocks.items()}
-            found["reference"] = names[reference]
-            speeds = problem.sites["speed"] / fit.slowness
-            found["speed"] = (
-                float(np.median(speeds)) if estimate_speed or not np.ptp(speeds) else None
-            )
-        elif kind.differential or problem.free[column]:
-            notes.append(f"{kind.name} is not calibrated: its bias is not one sensor's alone.")
-            continue
-        else:
-            rows = np.flatnonzero(~np.isnan(problem.values[:, column]))
-            errors = kind.residual(problem.values[rows, column], expected[rows])
-            residuals = _learn_biases(kind, errors, problem.sensor[rows], entries)
-        excess = MAD_TO_SIGMA * np.median(np.abs(residuals) / problem.sigmas[rows, column])
-        if excess > _SUSPICIOUS:
-            notes.append(
-                f"The beacons' {kind.name} residuals are {excess:.0f} times "
-                "the stated noise, so this "
-                "calibration may be wrong. Check the beacons' and sensors' positions, and --speed."
-            )
-        _learn_noise(kind, residuals, problem.sensor[rows], entries)
-        when = problem.time if problem.clock is None else problem.values[:, problem.clock]
-        points = {
-            "sensor": names[problem.sensor[rows]],
-            "time": when[rows],
-            "residual": residuals / kind.scale,
-        }
-        plotted.append(pd.DataFrame(points | {"type": f"{kind.name} ({kind.unit})"}))
 
-    learned = {names[i]: entry for i, entry in entries.items() if entry.clock or entry.bias}
-    untied |= {
-        names[i]: "which heard too few beacon signals"
-        for i in entries
-        if names[i] not in learned | untied
-    }
-    if not learned or (estimate_speed and problem.clock is None):
+def _nothing_to_learn(detections: Detections) -> InputError:
+    return InputError(
+        f"{detections.table.source}: there is nothing to learn that from. The speed takes travel "
+        f"times, and biases at least {_LEAST_ROWS} values of a beacon, from sensors with names."
+    )
+
+
+def _speed(summary: Summary, is_estimated: bool) -> float | None:
+    problem = summary.fit.problem
+    if "speed" not in problem.sites:
+        return None
+    speeds = problem.sites["speed"]
+    if not is_estimated:
+        return None if np.ptp(speeds) != 0 else float(np.max(speeds))
+    own = summary.fit.terms.slices["speed"].start
+    if not summary.posterior.covariance[own, own] < _MOST_SPEED_ERROR**2:
         raise InputError(
-            f"{detections.table.source}: there is nothing to learn that "
-            "from. Clocks and speed take "
-            f"arrival times, and biases at least {_LEAST_ROWS} values of a beacon at one sensor."
+            "The beacons cannot tell the speed from the clock offsets. "
+            "That takes two or more beacons well apart; or leave out --estimate-speed."
         )
-    return Calibration(
-        sensors=learned,
-        origin=int(problem.origin[0]),
-        untied=untied,
-        notes=tuple(notes),
-        residuals=pd.concat(plotted),
-        **found,
-    )
+    return float(np.nanmedian(speeds) * np.exp(summary.fit.shared[own]))
 
 
-def _beacon_of(detections: Detections, surveyed: PointTable) -> Array:
-    """Each row's place in the beacon table, or -1."""
+def _presumed_clock(fit: BeaconFit, entries: dict[int, SensorCalibration]) -> Clock | None:
+    """For a sensor that heard no beacon, if the array is plainly synchronised by other means."""
+    clocks = fit.clocks
+    if not clocks or clocks.agrees.sum() < max(_LEAST_AGREEING, _AGREEING_SHARE * len(clocks)):
+        return None
+    tied = [clock for s in clocks.sensors[clocks.agrees] if (clock := entries[s].clock)]
+    errors = np.array([clock.errors for clock in tied])
+    doubt = np.sqrt(errors.var() * (len(tied) + 1) / (len(tied) - 3))
+    return Clock(readings=(0.0,), errors=(float(errors.mean()),), doubts=(float(doubt),))
+
+
+def _beacon_of(detections: Detections, surveyed: PointTable) -> tuple[Array, str]:
+    """Each row's place in the beacon table, or -1; and the column that says so."""
     key = next(
         (k for k in ("event", "emitter") if k in surveyed.labels and k in detections.labels), None
     )
@@ -176,7 +206,7 @@ def _beacon_of(detections: Detections, surveyed: PointTable) -> Array:
             f"{surveyed.source}: none of its {key}s is in {detections.table.source}. "
             "Check the names."
         )
-    return beacon
+    return beacon, key
 
 
 def _stated_pings(detections: Detections, beacon: Array) -> Array | None:
@@ -184,92 +214,3 @@ def _stated_pings(detections: Detections, beacon: Array) -> Array | None:
     if "event" not in labels or (labels["event"][0] < 0).any():
         return None
     return number_rows(beacon, *(labels[key][0] for key in ("window", "event") if key in labels))
-
-
-def _learn_clocks(
-    problem: Problem,
-    travel: Array,
-    beacon: Array,
-    pings: Array | None,
-    free_speed: bool,
-    names: Array,
-    untied: dict[str, str],
-    notes: list[str],
-) -> tuple[Array, ClockFit, int]:
-    rows = np.flatnonzero(~np.isnan(problem.values[:, problem.clock]))
-    readings, sigmas = problem.values[rows, problem.clock], problem.sigmas[rows, problem.clock]
-    sensor, travel = problem.sensor[rows], travel[rows]
-    if pings is None:
-        tolerance = 10 * sigmas.max() + 0.1 * travel.max()  # The speed may be a tenth off.
-        ping, reference, uncertain = link_pings(readings - travel, sensor, beacon[rows], tolerance)
-        if uncertain:
-            notes.append(
-                "The beacons ping so regularly that the offsets of "
-                f"{', '.join(names[uncertain])} could "
-                "be wrong by whole intervals. The smallest that fits was taken."
-            )
-    else:
-        ping, reference = pings[rows], int(np.bincount(sensor).argmax())
-    usable = (ping >= 0) & (np.bincount(ping + 1)[ping + 1] > 1)
-    graph = sparse.coo_array(
-        (usable * 1, (sensor, len(names) + ping.clip(0))), shape=(len(names) + ping.max() + 1,) * 2
-    ).tocsr()
-    graph.eliminate_zeros()
-    component = connected_components(graph, directed=False)[1]
-    usable &= component[sensor] == component[reference]
-    if not usable.any():
-        raise InputError(
-            "No two sensors could be shown to have heard the same pings. "
-            "Check the beacons and --speed."
-        )
-    for index in np.setdiff1d(sensor, sensor[usable]).tolist():
-        untied[names[index]] = "whose beacon arrivals match no pings that the other sensors heard"
-    fit = fit_clocks(
-        readings[usable],
-        travel[usable],
-        sigmas[usable],
-        sensor[usable],
-        ping[usable],
-        reference,
-        free_speed,
-    )
-    # Each ping's own time takes up one of its arrivals' degrees of freedom.
-    fellows = np.bincount(ping[usable])[ping[usable]]
-    return (
-        rows[usable],
-        fit._replace(residuals=fit.residuals * np.sqrt(fellows / (fellows - 1))),
-        reference,
-    )
-
-
-def _learn_biases(
-    kind: Measurement, errors: Array, sensor: Array, entries: dict[int, SensorCalibration]
-) -> Array:
-    """Record each sensor's robust mean error, and return what is left."""
-    residuals = errors.copy()
-    for index in np.flatnonzero(np.bincount(sensor) >= _LEAST_ROWS).tolist():
-        own = errors[sensor == index]
-        turn = 2 * np.pi / kind.period if kind.period else 0
-        bias = np.angle(np.exp(1j * turn * own).sum()) / turn if turn else 0.0
-        bias += np.median(kind.residual(own, np.asarray(bias)))
-        bias += _inliers(kind.residual(own, bias)).mean()
-        entries[index].bias[kind.name] = float(bias / kind.scale)
-        residuals[sensor == index] = kind.residual(own, bias) * np.sqrt(len(own) / (len(own) - 1))
-    return residuals
-
-
-def _learn_noise(
-    kind: Measurement, residuals: Array, sensor: Array, entries: dict[int, SensorCalibration]
-) -> None:
-    """A sensor with too few values to judge gets the noise of all together."""
-    for index in np.unique(sensor).tolist():
-        own = residuals[sensor == index]
-        noise = np.sqrt(np.mean(_inliers(own if len(own) >= _LEAST_FOR_NOISE else residuals) ** 2))
-        if noise > 0 and len(residuals) >= _LEAST_FOR_NOISE:
-            entries[index].sigma[kind.name] = float(noise / kind.scale)
-
-
-def _inliers(residuals: Array) -> Array:
-    return residuals[
-        np.abs(residuals) <= _OUTLIER_SIGMAS * MAD_TO_SIGMA * np.median(np.abs(residuals))
-    ]

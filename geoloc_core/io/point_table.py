@@ -30,6 +30,8 @@ class PointTable(NamedTuple):
     labels: dict[str, Array]
     time_fault: InputError | None = None
     """Why the times could not be read, for whoever needs them."""
+    sigmas: Array | None = None
+    """Each row's `sigma_position` or NaN, if that was asked for."""
 
     def placed(self) -> "PointTable":
         """Without the rows that have no position, as failed fixes have none."""
@@ -39,6 +41,7 @@ class PointTable(NamedTuple):
             times=self.times._replace(instants=self.times.instants.take(rows)),
             covariances=self.covariances[rows],
             labels={key: names[rows] for key, names in self.labels.items()},
+            sigmas=None if self.sigmas is None else self.sigmas[rows],
         )
 
 
@@ -49,11 +52,13 @@ def read_point_table(
     projection: Projection | None = None,
     dialect: Dialect | None = None,
     gaps: bool = False,
+    with_sigmas: bool = False,
 ) -> PointTable:
     """Rows without a position are left out; but with `gaps` they are kept, as failed fixes are."""
     dialect = dialect or Dialect()
+    optional = {"date": ""} | ({"sigma_position": "m"} if with_sigmas else {})
     headers = vocabulary(
-        _COLUMNS, dialect.columns, _ALIASES, optional={"date": ""}, essential=("x", "lat")
+        _COLUMNS, dialect.columns, _ALIASES, optional=optional, essential=("x", "lat")
     )
     table = read_table(source, headers, dialect, notes, role, strict=True)
     if not dialect.borrowed:
@@ -73,6 +78,9 @@ def read_point_table(
     parts = [table.numbers("cov_" + "".join(sorted(a + b))) for a in "xyz" for b in "xyz"]
     labels = {key: table.names(key) for key in LABELS if key in table}
     times, fault = times_if_readable(table, "time", notes)
+    sigmas = table.numbers("sigma_position") if with_sigmas else None
+    if sigmas is not None:
+        table.require(~(sigmas < 0), "sigma_position", "is negative. Correct it.")
     if not are_fixes:
         table.drop("date")
         notes += column_notes.conversion_note(table) + column_notes.unused_note(table, ())
@@ -84,4 +92,5 @@ def read_point_table(
         np.stack(parts, axis=-1).reshape(-1, 3, 3),
         {key: names for key, names in labels.items() if (names != "").any()},
         fault,
+        sigmas,
     )

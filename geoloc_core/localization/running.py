@@ -15,6 +15,7 @@ from geoloc_core.calibration.from_events.finishing import owners
 from geoloc_core.calibration.from_events.procedure import NoiseUnknown, Run, solve_calibrated
 from geoloc_core.calibration.from_events.storage import model_data, one_speed, stored_model
 from geoloc_core.calibration.result import Calibration
+from geoloc_core.calibration.uncertainty import Corrected, widened
 from geoloc_core.interfaces.estimator import Estimator
 from geoloc_core.interfaces.fixes import Fixes
 from geoloc_core.interfaces.problem import Problem
@@ -56,10 +57,13 @@ def run_estimator(
     # Without labels, the groups are bursts that were cut from one stream at its silences.
     solve = partial(solve_in_parts, estimator, executor, progress, recording.labels.columns.empty)
     try:
-        return solve_calibrated(recording.problem, estimator, solve=solve, **settings)
+        run = solve_calibrated(recording.problem, estimator, solve=solve, **settings)
     except NoiseUnknown as error:
         why = ", and these rows are too few, or fit too badly, to show it"
         raise _ask_for_sigma(recording, error.name, why) from None
+    if isinstance(recording.detections, Corrected):
+        run = run._replace(fixes=widened(run.fixes, run.problem, recording.detections))
+    return run
 
 
 def with_learned(calibration: Calibration | None, run: Run, recording: Recording) -> Calibration:

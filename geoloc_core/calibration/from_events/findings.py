@@ -57,11 +57,11 @@ def findings(stated: Problem, model: ArrayModel, names: Any = None) -> list[str]
 
 def quantity(value: float, kind: Measurement) -> str:
     """Two digits of a value in SI units and radians, in the unit that people use for its type."""
-    value, unit = abs(value) / kind.scale, f" {kind.unit}"
+    value, unit = float(f"{abs(value) / kind.scale:.2g}"), f" {kind.unit}"
     if kind.unit == "seconds":
         step, unit = next((p for p in _PREFIXES if value >= p[0]), _PREFIXES[-1])
         value, unit = value / step, f" {unit}"
-    return _digits(value) + {" degrees": "°", " hertz": " Hz"}.get(unit, unit)
+    return two_digits(value) + {" degrees": "°", " hertz": " Hz"}.get(unit, unit)
 
 
 def relative(model: ArrayModel, group: str) -> tuple[Array, Array]:
@@ -76,7 +76,7 @@ def relative(model: ArrayModel, group: str) -> tuple[Array, Array]:
     return values - np.median(values), np.sqrt(variances)[:, None]
 
 
-def _digits(value: Any) -> str:
+def two_digits(value: Any) -> str:
     return f"{float(f'{value:.2g}'):,.12g}"
 
 
@@ -99,13 +99,13 @@ def _conditions(stated: Problem, model: ArrayModel) -> Iterator[str]:
     if is_needed(model, "wind"):
         more = "a further " if "wind" in stated.sites else ""
         blows_from = np.degrees(np.arctan2(-east, -north)) % 360
-        yield f"{more}wind {_digits(np.hypot(east, north))} m/s from {blows_from:.0f}°"
+        yield f"{more}wind {two_digits(np.hypot(east, north))} m/s from {blows_from:.0f}°"
     if is_needed(model, "speed"):
         digits = int(np.clip(2 - np.log10(abs(factor) + 1e-12), 4, 9))
         yield f"speed {speed * np.exp(factor):.{digits}g} m/s, not {speed:.{digits}g}"
     for what, variance in (("speed", speed**2 * model.variation[0]), ("wind", model.variation[1])):
         if variance:
-            yield f"the {what} changes during the run, by about {_digits(np.sqrt(variance))} m/s"
+            yield f"the {what} changes during the run, by about {two_digits(np.sqrt(variance))} m/s"
 
 
 def _positions(stated: Problem, model: ArrayModel, name: Callable[[int], str]) -> Iterator[str]:
@@ -113,12 +113,12 @@ def _positions(stated: Problem, model: ArrayModel, name: Callable[[int], str]) -
         values, errors = (part[model.terms.survey > 0] for part in relative(model, "position"))
         typical = np.sqrt(np.mean(values**2 + errors**2))
         worst = [
-            f"{name(s)} by {_digits(np.linalg.norm(v))} m"
+            f"{name(s)} by {two_digits(np.linalg.norm(v))} m"
             for s, v in _outstanding(model, "position")
         ]
         if model.probabilities["position"] > _PROBABLE or not worst:
             examples = f" ({', '.join(worst)})" if worst else ""
-            yield f"the sensors' positions are off by about {_digits(typical)} m{examples}"
+            yield f"the sensors' positions are off by about {two_digits(typical)} m{examples}"
         else:
             yield f"misplaced: {', '.join(worst)}"
 
@@ -158,5 +158,5 @@ def _tails(kind: Measurement, model: ArrayModel, name: Callable[[int], str]) -> 
         delay = quantity(mixture.late_mean, kind)
         yield f"{mixture.late_share:.0%} of {values} are {how}, by {delay} on average"
     if mixture.wide_share:
-        ratio = _digits(mixture.wide_ratio)
+        ratio = two_digits(mixture.wide_ratio)
         yield f"{mixture.wide_share:.0%} of {values} are {ratio} times noisier"

@@ -65,6 +65,15 @@ class LinearModel(NamedTuple):
     def by_event(self, values: Array) -> Array:
         return np.add.reduceat(values, self.first, axis=0)
 
+    def some(self, values: int) -> "LinearModel":
+        """Evenly spread events, with about that many values in all."""
+        stride = -(-len(self.row) // values)
+        kept = np.flatnonzero(self.event % stride == 0)
+        event = self.event[kept] // stride
+        own = {"event": event, "first": np.flatnonzero(np.diff(event, prepend=-1))}
+        own["offsets"] = self.offsets[::stride]
+        return LinearModel(*(own[n] if n in own else getattr(self, n)[kept] for n in self._fields))
+
     @property
     def freedom(self) -> Array:
         """Each event's values, less its unknowns."""

@@ -26,14 +26,32 @@ class NormalEquations:
         self._basis = np.einsum(
             "vi,vij->vj", self._scale * model.own_slopes, self.root[model.event]
         )
-        self._slopes = sparse.csr_array(model.shared_slopes.multiply(self._scale))
-        self.absorbed = _gather(self._basis, model.event) @ self._slopes
-        """QᵀG̃, with a row for each unknown of each event."""
         self.residuals = self._split(self._scale * residuals[:, None])[1][:, 0]
+
+    @cached_property
+    def _slopes(self) -> sparse.csr_array:
+        return sparse.csr_array(self.model.shared_slopes.multiply(self._scale))
+
+    @cached_property
+    def absorbed(self) -> sparse.csr_array:
+        """QᵀG̃, with a row for each unknown of each event."""
+        return _gather(self._basis, self.model.event) @ self._slopes
 
     @cached_property
     def information(self) -> Array:
         return (self._slopes.T @ self._slopes - self.absorbed.T @ self.absorbed).toarray()
+
+    def sparse_information(self) -> sparse.csr_array:
+        """G̃ᵀ(G̃ − Q·QᵀG̃), which is the quicker where each value touches few of many terms."""
+        used = np.flatnonzero(np.diff(self._slopes.indptr))
+        basis = sparse.csr_array(_gather(self._basis, self.model.event).T)[used]
+        slopes = self._slopes[used]
+        return sparse.csr_array(slopes.T) @ (slopes - basis @ self.absorbed)
+
+    @cached_property
+    def leverages(self) -> Array:
+        """How much of each value its own event absorbs."""
+        return (self._basis**2).sum(axis=1)
 
     @cached_property
     def gradient(self) -> Array:
@@ -71,6 +89,10 @@ class NormalEquations:
         absorbed = (self.absorbed @ shared).reshape(len(self.root), -1)
         absorbed += np.einsum("eij,ej->ei", self.conditions[0], local[self.epochs])
         return -np.einsum("eij,ej->ei", self.root, absorbed)
+
+    def left_of(self, residuals: Array) -> Array:
+        """What remains of them, once each event has been fitted to its own."""
+        return (self._split(self._scale * residuals[:, None])[1] / self._scale)[:, 0]
 
     def _split(self, columns: Array) -> tuple[Array, Array]:
         absorbed = self.model.by_event(np.einsum("vi,vj->vij", self._basis, columns))

@@ -41,19 +41,24 @@ def width_priors(
         if not (total := equations.effects[own].sum()) > 0:
             continue
         group, _, kind = name.partition(":")
-        named = [k.name == kind or not kind for k in problem.measurements]
-        unit = np.sqrt(np.count_nonzero(np.array(named)[columns]) / total)
+        named = [i for i, k in enumerate(problem.measurements) if k.name == kind or not kind]
+        unit = np.sqrt(np.isin(columns, named).sum() / total)
         typical = unit * max(misfit, 1)
         most = min(_MOST_EFFECT * typical, _LARGEST_SHARE * limits.get(group, np.inf))
         odds = -2 * DECISIVE if group == "wind" and speed > _FASTEST_SOUND else 0.0
         priors[name] = WidthPrior.between(_LEAST_EFFECT * unit, typical, most).favoured(odds)
     stated = np.nan_to_num(0.0 if problem.position_sigmas is None else problem.position_sigmas)
     if "position" in priors and (stated > 0).any():
-        # A stated survey error is the least that there is.
-        least = float(np.median(stated[stated > 0]))
-        priors["position"] = WidthPrior.between(least, least, _MOST_EFFECT * least)
-        priors["position"].log_weights[0] = -np.inf
+        priors["position"] = surveyed(stated)
     return priors
+
+
+def surveyed(sigmas: Array) -> WidthPrior:
+    """A stated survey error is the least that there is."""
+    least = float(np.median(sigmas[sigmas > 0]))
+    prior = WidthPrior.between(least, least, _MOST_EFFECT * least)
+    prior.log_weights[0] = -np.inf
+    return prior
 
 
 def with_suspects(
