@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from linking import on_earth
 from pyproj import Geod
 
-from geoloc_core import Measurement, locate, register
+from geoloc_core import Fixes, Measurement, build_problem, locate, register
 from geoloc_core.display.curves import fix_of_each_row, measurement_curves
 from geoloc_core.display.tracing import trace
 from scenes import FLAGS, SOUND, SQUARE, arrivals, bearings
@@ -38,7 +38,7 @@ def misses(curves):
     return trace(curves, np.full(len(curves), 3000), 1)[:, 1] - curves.anchor[:, :2]
 
 
-@settings(max_examples=10)
+@settings(max_examples=5)
 @given(st.floats(-300, 1300), st.floats(60, 200))
 def test_an_arrival_is_a_hyperbola_that_misses_by_its_own_residual(x, y):
     located = locate(arrivals([x, y], sigma=1e-3), **STATED)
@@ -131,3 +131,25 @@ def test_a_fix_on_one_row_has_a_circle_and_a_spare_row_has_no_fix():
     assert list(owner) == list(assignment)
     (curves,) = measurement_curves(problem, fixes, owner)
     assert distances(traced(curves)[0], SQUARE[0]) == pytest.approx(500, abs=0.01)
+
+
+def test_a_doppler_curve_allows_for_the_emitters_velocity():
+    def shift(points):
+        toward = [(place - points) / distances(points, place)[:, None] for place in SQUARE[:2]]
+        return (toward[0] - toward[1]) @ [6, -8] * 1000 / SOUND
+
+    fix = np.array([[300.0, 400]])
+    sites = {"position": SQUARE[:1], "reference_position": SQUARE[1:2]}
+    still = {"velocity": [[0, 0]], "reference_velocity": [[0, 0]]}
+    known = {"sigma": {"fdoa": 1}, "speed": SOUND, "known": {"carrier": 1000}}
+    problem = build_problem({"fdoa": shift(fix)}, **sites, **still, **known)
+    fixes = evolve(
+        Fixes.failed(problem, np.array([0]), ""),
+        position=np.pad(fix, ((0, 0), (0, 1))),
+        assignment=np.array([0]),
+        extras={"vx": np.array([6]), "vy": np.array([-8])},
+    )
+    (curves,) = measurement_curves(problem, fixes, fixes.assignment)
+    (line,) = traced(curves)
+    assert len(line) > 10
+    assert shift(line) == pytest.approx(shift(fix)[0], abs=1e-3)

@@ -10,7 +10,7 @@ import numpy as np
 from geoloc_core.base.arrays import Array, in_three_dimensions
 from geoloc_core.display.curves import Curves
 
-# Radians a step. A cubic through such points keeps within a ten-thousandth of a circle's radius.
+# Radians a step: 25 points for a circle, which the page joins with cubics.
 _TURN = 0.25
 # A curve that runs into its sensor, as a bearing does, ends when its step has shrunk by this.
 _LEAST_STEP = 1e-3

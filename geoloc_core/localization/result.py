@@ -47,6 +47,7 @@ class Located:
         self.notes = notes
         """Rows that were left out, and anything else that deserves a look."""
         self.problem = recording.problem
+        """The measurements as arrays, with whatever was learned corrected."""
         self.arrays = fixes
         """The estimator's own result, with its diagnostics."""
         self.calibration = calibration or Calibration(sensors={})
@@ -69,6 +70,7 @@ class Located:
         return cell_html([table], self.notes, self.plot())
 
     def summary(self) -> str:
+        """One line: the method, the fixes by status, and the rows that they used."""
         counts = pd.Series(self.arrays.status).value_counts()
         statuses = ", ".join(f"{number} {status}" for status, number in counts.items())
         used = (self.arrays.assignment >= 0).sum()

@@ -14,7 +14,7 @@ import numpy as np
 
 from geoloc_core.base.arrays import Array
 
-# Higher levels take three times as long, to save a fiftieth.
+# Most of the bytes are noise, on which a higher level only spends time.
 _COMPRESSION = 2
 
 
