@@ -6,7 +6,7 @@ import pyproj
 import pytest
 from attrs import evolve
 
-from geoloc_core import InputError, build_problem, compare, load_scenario, locate, simulate
+from geoloc_core import InputError, build_problem, compare, load_scenario, locate, score, simulate
 from geoloc_core.models.propagation import LIGHT
 from geoloc_core.simulation.scenario_files import scenario_data
 from geoloc_gmm_tdoa_fdoa import GaussianMixture, MixtureFilter, plot_tiles
@@ -265,3 +265,20 @@ def test_one_curve_measured_again_and_again_is_no_fix():
         "failed",
         "these measurements determine only a curve",
     )
+
+
+def test_a_few_rough_bearings_give_the_top_of_their_ridge():
+    """Far to the east all three still fit faintly, and that ground holds most of the weight."""
+    sensors, emitter = np.array([[0.0, -200], [-50, 0], [0, 200]]), np.array([250, 0])
+    bearings = np.degrees(np.arctan2(*(emitter - sensors).T))
+    problem = build_problem({"bearing": bearings}, sigma={"bearing": 20}, position=sensors, event=0)
+    fixes = GaussianMixture().locate(problem)
+    assert np.linalg.norm(fixes.position[0, :2] - emitter) < 100 < fixes.ellipses()[0][0]
+    assert fixes.status[0] == "poor_fit"
+    assert "ridge" in fixes.reason[0]
+
+
+def test_every_hare_is_fixed_inside_an_honest_ellipse(data):
+    fixes = locate(data / "hare/bearings.csv", method=GMM, sigma={"bearing": 20}).fixes
+    scores = score(fixes, data / "hare/truth.csv")
+    assert (scores["found"], scores["median"] < 125, scores["coverage"] > 0.75) == (46, True, True)

@@ -7,6 +7,7 @@ from geoloc_core import Array, Fixes, Problem
 from geoloc_core.numerics import AMBIGUITY, cost_limit, distrust, grade, in_metres
 from geoloc_gmm_tdoa_fdoa.mixtures import Mixture, modes
 from geoloc_gmm_tdoa_fdoa.probing import Scalars
+from geoloc_gmm_tdoa_fdoa.ridges import is_curve, summit
 from geoloc_gmm_tdoa_fdoa.state import State
 
 # For each accepted value. `ml` allows as many.
@@ -23,11 +24,13 @@ def report(state: State, scalars: Scalars, sigmas: Array) -> Fixes:
 
     track = _confined(state.track, problem).normalised()
     found = modes(track)
-    # A mode that is long, and made of many components, is a stretch of curve and not a place.
-    own = np.exp(track.log_weights) @ np.einsum("nii->n", track.covariances[:, :2, :2])
-    if np.trace(found.covariances[0, :2, :2]) > max(9 * own, (scalars.size / 5) ** 2):
-        fixes.reason[0] = "these measurements determine only a curve"
-        return fixes
+    # Without a region, a mode that is longer than the array is as long as the search was wide.
+    unbounded = not problem.has_region and np.trace(found.covariances[0, :2, :2]) > scalars.size**2
+    if ridge := unbounded or is_curve(track, found, scalars.size):
+        if (top := summit(track, scalars.size, whole=problem.has_region)) is None:
+            fixes.reason[0] = "these measurements determine only a curve"
+            return fixes
+        found = top
     coordinates = np.column_stack(
         [found.means[:, :2], np.full(len(found.means), problem.height[0])]
     )
@@ -42,6 +45,8 @@ def report(state: State, scalars: Scalars, sigmas: Array) -> Fixes:
         fixes.alternative[0] = problem.frame.positions(inside[1])
     poor = state.misfit > cost_limit(np.array(freedom)) or rejected > _MOST_OUTLIERS * accepted
     grade(fixes, ambiguous=np.array([ambiguous]), poor=np.array([poor]))
+    if ridge:
+        distrust(fixes, np.array([True]), "it tops a long ridge, so its range is only a guide")
     if _covers_a_bearing_sensor(scalars, ~np.isnan(sigmas), found):
         distrust(
             fixes, np.array([True]), "its ellipse holds a sensor, whose bearing then says nothing"
