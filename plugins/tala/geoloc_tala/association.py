@@ -1,15 +1,19 @@
 """Step 2: soft nearest-neighbour association (section 2.4)."""
 
+import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from attrs import frozen
 
 from geoloc_core import Array
-from geoloc_core.numerics import Layout, Window, check_candidates, kernel, rows_in_gate, wrap
-from geoloc_tala.deletion import distinct
+from geoloc_core.numerics import Window, check_candidates
+from geoloc_tala.deletion import distinct, ranking
+from geoloc_tala.nearest_rows import Block, Rules, Survivors, associate_nearest
 
 _REFERENCES = 3
+_NONE_HELD = np.empty((0, 0), np.int64)
 
 
 class Candidates(NamedTuple):
@@ -24,10 +28,11 @@ class Candidates(NamedTuple):
     """
 
     def take(self, chosen: Array) -> "Candidates":
-        return Candidates(*(part[chosen] for part in self))
+        return Candidates(*[part[chosen] for part in self])
 
-    def best_first(self) -> "Candidates":
-        return self.take(np.argsort(self.cost, kind="stable"))
+    def ranking(self) -> Array:
+        """The candidates' numbers, best first."""
+        return ranking(self.cost)
 
 
 @frozen
@@ -35,6 +40,9 @@ class Gate:
     window: Window
     threshold: float
     """g²: the greatest squared Mahalanobis distance that is associated."""
+
+    free: Array
+    """Which rows may be associated."""
 
     def offsets_from(self, points: Array, seeds: Array) -> Array:
         """Each candidate's emission time (or other offset) according to its reference row.
@@ -46,116 +54,104 @@ class Gate:
         offsets = np.zeros((len(points), len(problem.free)))
         emitter = problem.frame.cartesian(points)
         for kind in np.flatnonzero(problem.free):
-            values = np.where(seeds >= 0, problem.values[seeds, kind], np.nan)
-            reference = np.arange(len(seeds)), np.argmax(~np.isnan(values), axis=1)
-            expected = problem.measurements[kind].predict(
-                emitter, problem.sites.take(seeds[reference])
-            )
-            offsets[:, kind] = values[reference] - expected
+            values = np.append(problem.values[:, kind], np.nan)
+            rows = seeds[:, -1]
+            for column in seeds.T[-2::-1]:
+                rows = np.where(np.isnan(values[column]), rows, column)
+            expected = problem.measurements[kind].predict(emitter, problem.sites.take(rows))
+            offsets[:, kind] = values[rows] - expected
         return offsets
 
-    def with_references(self, points: Array, offsets: Array, support: float) -> tuple[Array, Array]:
+    def with_references(
+        self, points: Array, offsets: Array, support: float
+    ) -> tuple[Array, Array, Array]:
         """Repeat each candidate that has no reference row, once for every row that could be it.
 
-        References come from the few busiest sensors, so one miss does not lose an event. To save
-        work, criteria 1 and 2 are first applied among the sensors that need no reference.
+        References come from the few busiest sensors, so one miss does not lose an event. Returns
+        the points, their candidates' offsets, and how many candidates stand at each point.
         """
-        window = self.window
-        for kind in np.flatnonzero(np.isnan(offsets).any(axis=0)):
-            lacking, others = np.isnan(offsets[:, kind]), ~window.measures[:, kind]
-            supported = np.flatnonzero(lacking)
-            if others.any():
-                _, members, cost = self.associate(points[lacking], offsets[lacking])
-                order = np.argsort(cost, kind="stable")
-                order = order[
-                    (members[order][:, others] >= 0).sum(axis=1) >= support * others.sum()
-                ]
-                supported = supported[order[distinct(members[order])]]
-            busiest = np.argsort(-np.diff(window.channel_rows) * ~others, kind="stable")[
-                :_REFERENCES
-            ]
-            rows = np.flatnonzero(
-                np.isin(window.channel, busiest) & ~np.isnan(window.layout.values[:, kind])
-            )
-            check_candidates(window, len(supported) * len(rows))
-            repeated = supported.repeat(len(rows))
-            fresh = offsets[repeated]
-            travel = window.predict(points[supported])[kind][:, window.layout.site[rows]]
-            fresh[:, kind] = (window.layout.values[rows, kind] - travel).ravel()
-            points = np.concatenate([points[~lacking], points[repeated]])
+        window, repeats = self.window, np.ones(len(points), np.int64)
+        for kind in np.flatnonzero(np.isnan(offsets).any(axis=0)).tolist():
+            points, lacking = points.repeat(repeats, axis=0), np.isnan(offsets[:, kind])
+            chosen, measuring = lacking.nonzero()[0], window.measures[:, kind]
+            if not measuring.all():
+                chosen = chosen[self._supported_without(kind, points, offsets, chosen, support)]
+            heard = np.bincount(window.channel[self.free], minlength=window.channels)
+            busy = np.zeros(window.channels, dtype=bool)
+            busy[np.argsort(-heard * measuring, kind="stable")[:_REFERENCES]] = True
+            values = window.layout.values[:, kind]
+            rows = (busy[window.channel] & self.free & ~np.isnan(values)).nonzero()[0]
+            check_candidates(window, len(chosen) * len(rows))
+            chosen = chosen if len(rows) else chosen[:0]
+            fresh = offsets[chosen].repeat(len(rows), axis=0)
+            travel = window.predict(points[chosen])[kind][:, window.layout.site[rows]]
+            fresh[:, kind] = (values[rows] - travel).ravel()
+            points = np.concatenate([points[~lacking], points[chosen]])
             offsets = np.concatenate([offsets[~lacking], fresh])
-        return points, offsets
+            repeats = np.repeat([1, len(rows)], [len(points) - len(chosen), len(chosen)])
+        return points, offsets, repeats
 
-    def associate(self, points: Array, offsets: Array, held: Array | None = None) -> Candidates:
-        """The nearest row of each sensor, if it is inside the gate.
+    def associate(
+        self, points: Array, offsets: Array, repeats: Array, least: int
+    ) -> tuple[Candidates, Array]:
+        """The nearest row of each sensor, if it is inside the gate. Candidates may share rows.
 
-        Candidates may share rows, unless `held` gives the members that they have so far. Then
-        each in turn chooses among the rows that no other holds.
+        Only those with at least `least` associations are returned, and a hash of their members.
         """
-        window = self.window
-        members = np.empty((len(points), window.channels), dtype=np.int64)
-        distances = np.empty(members.shape)
-        taken = np.zeros(len(window.rows) + 1, dtype=bool)
-        if held is not None:
-            members[:], taken[held] = held, True
-        # Neighbours that differ only in their reference share a prediction, and much of the work.
-        moved = np.diff(points, axis=0, prepend=np.nan) != 0
-        fresh = moved[:, 0] | moved[:, 1] | moved[:, 2] | (held is not None)
-        first = np.append(np.flatnonzero(fresh), len(points))
-        referenced = window.measures @ window.layout.free
-        for part in window.chunks(len(first) - 1):
-            predicted = window.predict(points[first[:-1][part]])
-            starts = first[part.start : part.stop + 1]
-            gating = (self.threshold, referenced, held is not None, taken)
-            _nearest(window.layout, predicted, starts, offsets, *gating, members, distances)
-        return Candidates(points, members, distances @ np.ones(window.channels))
+        rules = self._rules._replace(least=least)
+        point, members, cost, keys = self._nearest(rules, points, offsets, repeats, _NONE_HELD)
+        return Candidates(points.take(point, axis=0), members, cost), keys
 
+    def reassociate(self, points: Array, offsets: Array, held: Array | None) -> Array:
+        """New members. If they `held` some, each in turn chooses among rows that no other holds."""
+        repeats, held = np.ones(len(points), np.int64), _NONE_HELD if held is None else held
+        return self._nearest(self._rules, points, offsets, repeats, held).members
 
-@kernel
-def _nearest(
-    layout: Layout,
-    predicted: Array,
-    first: Array,
-    offsets: Array,
-    threshold: float,
-    referenced: Array,
-    exclusive: bool,
-    taken: Array,
-    members: Array,
-    distances: Array,
-) -> None:
-    """Candidates `first[p]` up to `first[p + 1]` stand at the point whose prediction is p."""
-    values, variances, periods, free, _, site_rows, channel_sites, clock, clock_variances = layout
-    # A difference from the reference has the noise of two measurements.
-    weights = 1 / (variances * (1 + free))
-    reaches = np.sqrt(2 * threshold * clock_variances)
-    for point in range(len(first) - 1):
-        for index in range(first[point], first[point + 1]):
-            for channel in range(len(referenced)):
-                if index > first[point] and not referenced[channel]:
-                    members[index, channel] = members[index - 1, channel]
-                    distances[index, channel] = distances[index - 1, channel]
-                    continue
-                nearest, least = -1, threshold
-                if exclusive:
-                    taken[members[index, channel]] = False
-                for site in range(channel_sites[channel], channel_sites[channel + 1]):
-                    start, stop = site_rows[site], site_rows[site + 1]
-                    if np.isfinite(reaches[site]) and not np.isnan(offsets[index, clock]):
-                        expected = predicted[clock, point, site] + offsets[index, clock]
-                        earliest, latest = expected - reaches[site], expected + reaches[site]
-                        start, stop = rows_in_gate(values, clock, start, stop, earliest, latest)
-                    for row in range(start, stop):
-                        distance, compared = 0.0, False
-                        for kind in range(len(free)):
-                            value = values[row, kind] - offsets[index, kind]
-                            if not np.isnan(value):
-                                difference = wrap(
-                                    value - predicted[kind, point, site], periods[kind]
-                                )
-                                distance += difference**2 * weights[row, kind]
-                                compared = True
-                        if compared and distance < least and not taken[row]:
-                            nearest, least = row, distance
-                members[index, channel], distances[index, channel] = nearest, least
-                taken[nearest] = exclusive
+    def _supported_without(
+        self, kind: int, points: Array, offsets: Array, chosen: Array, support: float
+    ) -> Array:
+        """To save work, criteria 1 and 2 among the sensors that need no reference for `kind`."""
+        measures = self.window.measures
+        others, useful = ~measures[:, kind], measures.sum(axis=1) > measures[:, kind]
+        least = math.ceil(support * others.sum())
+        rules = self._rules._replace(channels=np.flatnonzero(useful), least=least)
+        repeats = np.ones(len(chosen), np.int64)
+        point, members, cost, keys = self._nearest(
+            rules, points[chosen], offsets[chosen], repeats, _NONE_HELD
+        )
+        order = ranking(cost)
+        order = order[(members[:, others] >= 0).sum(axis=1)[order] >= least]
+        return point[distinct(keys, order)]
+
+    def _nearest(
+        self, rules: Rules, points: Array, offsets: Array, repeats: Array, held: Array
+    ) -> Survivors:
+        window, size, count = self.window, len(offsets), 0
+        members = np.empty((size, window.channels), np.int64)
+        room = Survivors(
+            np.empty(size, np.int64), members, np.empty(size), np.empty(size, np.int64)
+        )
+        block = Block.of(offsets.shape[1], window.channels, singly=len(held) > 0)
+        taken = np.append(~self.free, False)  # The last entry stands for the row -1.
+        taken[held], start = True, 0
+        for part in window.chunks(len(points)):
+            point = np.arange(len(repeats[part])).repeat(repeats[part])
+            where = window.predict(points[part]), point, offsets[start:], held[start:]
+            rest = Survivors(*[field[count:] for field in room])
+            added = associate_nearest(window.layout, rules, *where, taken, block, rest)
+            rest.point[:added] += part.start
+            start, count = start + len(point), count + added
+        return Survivors(*[field[:count] for field in room])
+
+    @cached_property
+    def _rules(self) -> Rules:
+        layout, measures = self.window.layout, self.window.measures
+        return Rules(
+            channels=np.arange(len(measures)),
+            measures=np.ascontiguousarray(measures),
+            referenced=measures @ layout.free,
+            # A difference from the reference has the noise of two measurements.
+            weights=1 / (layout.variances * (1 + layout.free)),
+            threshold=self.threshold,
+            least=0,
+        )
