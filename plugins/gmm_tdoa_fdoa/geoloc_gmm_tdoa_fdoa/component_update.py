@@ -1,6 +1,6 @@
 """Updating one Gaussian component with one scalar measurement."""
 
-import numpy as np
+import math
 
 from geoloc_core import Array
 from geoloc_core.numerics import kalman_update, subkernel
@@ -34,4 +34,4 @@ def update_component(
     for i in range(size):
         for j in range(i):
             covariance[i, j] = covariance[j, i] = (covariance[i, j] + covariance[j, i]) / 2
-    return -(innovation**2 / innovation_variance + np.log(innovation_variance)) / 2
+    return -(innovation * innovation / innovation_variance + math.log(innovation_variance)) / 2

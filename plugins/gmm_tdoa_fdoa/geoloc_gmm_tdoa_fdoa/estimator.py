@@ -19,10 +19,9 @@ class GaussianMixture(Settings, Estimator):
     steps: bool = option(False, "Report a fix at every time, not only at the last.")
 
     def solve(self, problem: Problem) -> Fixes:
-        parts = []
-        for rows in problem.groups():
-            event = problem if len(rows) == len(problem) else problem.take(rows)
-            parts.append((rows, self._follow(event)))
+        if (problem.group == problem.group[0]).all():
+            return self._follow(problem)
+        parts = [(rows, self._follow(problem.take(rows))) for rows in problem.groups()]
         return Fixes.join(problem, parts)
 
     def _follow(self, event: Problem) -> Fixes:

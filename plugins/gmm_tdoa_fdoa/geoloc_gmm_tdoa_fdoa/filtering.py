@@ -51,8 +51,9 @@ class MixtureFilter:
         # A curve that is too thin or sharp to trace well makes a bad start, which shows as many
         # wild values. Starting from another one settles whether they really are.
         for lead in range(1, min(len(scalars), _STARTS) if fresh else 0):
-            limit = cost_limit(np.maximum(fixes.used[0] - 2, 1))
-            misfits = fixes.status[0] == "poor_fit" and self._state.misfit > limit
+            misfits = fixes.status[0] == "poor_fit" and self._state.misfit > cost_limit(
+                fixes.used[0] - 2
+            )
             if 8 * (len(scalars) - fixes.used[0]) <= len(scalars) and not misfits:
                 break
             previous, self._state = self._state, State()
@@ -79,6 +80,8 @@ class MixtureFilter:
         problem, index = scalars.problem, 0
         state = self._state = self._state.in_frame_of(problem)
         times, sigmas = problem.time[scalars.rows], np.zeros(len(scalars))
+        names = [kind.name for kind in problem.measurements]
+        kinds = [names[kind] for kind in scalars.kinds.tolist()]
         while index < len(scalars):
             stop = len(scalars)
             if self.settings.moving:
@@ -87,8 +90,7 @@ class MixtureFilter:
                     state.track = predict(state.track, elapsed, self.settings.acceleration)
             taken = self._absorb(scalars, index, stop, box, sigmas)
             state.advance(problem, times[index + taken - 1])
-            for done in range(index, index + taken):
-                state.tally(problem.measurements[scalars.kinds[done]].name, sigmas[done])
+            state.tally(kinds[index : index + taken], sigmas[index : index + taken].tolist())
             index += taken
             if state.is_lost(self.settings.moving):
                 state.restart()
@@ -152,34 +154,34 @@ class MixtureFilter:
         tiles = tile(scalars, index, variance, box, count)
         if not len(tiles.centres):
             return None
-        size = 4 if self.settings.moving else 2
-        means, covariances = (
-            np.zeros((len(tiles.centres), size)),
-            np.tile(speed**2 * np.eye(size), (len(tiles.centres), 1, 1)),
-        )
+        count, size = len(tiles.centres), 4 if self.settings.moving else 2
+        means, covariances = np.zeros((count, size)), np.zeros((count, size, size))
+        for axis in range(2, size):
+            covariances[:, axis, axis] = speed**2
         means[:, :2], covariances[:, :2, :2] = tiles.centres, tiles.covariances()
         return Mixture(tiles.log_weights(), means, covariances).normalised()
 
 
 def has_scale(problem: Problem) -> bool:
     """Whether a region, or a second place, says how far to look."""
-    spread = np.ptp(problem.coordinates, axis=0).any()
-    return bool(problem.has_region or "reference_position" in problem.sites or spread)
+    if problem.has_region or "reference_position" in problem.sites:
+        return True
+    return bool(np.ptp(problem.coordinates, axis=0).any())
 
 
 def search_area(problem: Problem) -> tuple[Array, float]:
     """The corners between which to tile, and the problem's length scale."""
-    box = np.array(search_box(problem, REACH))[:, :2]
     if problem.has_region:
-        return box, float(np.ptp(box, axis=0).max() / 2)
+        box = problem.bounds[:, :2]
+        return box, max((box[1] - box[0]).tolist()) / 2
     if not has_scale(problem):
         raise InputError("Rows from one place give no scale to search in. Give a region.")
+    box = np.array(search_box(problem, REACH))[:, :2]
     return box, float(np.ptp(box[:, 0]) / (2 * REACH + 1))
 
 
 def _around(track: Mixture, box: Array) -> Array:
-    reach = _TRACK_SIGMAS * np.sqrt(np.einsum("nii->ni", track.covariances)[:, :2])
-    corners = np.clip(
-        [(track.means[:, :2] - reach).min(axis=0), (track.means[:, :2] + reach).max(axis=0)], *box
-    )
-    return corners if np.ptp(corners, axis=0).all() else box
+    means, reach = track.means[:, :2], _TRACK_SIGMAS * track.deviations()
+    corners = np.array([(means - reach).min(axis=0), (means + reach).max(axis=0)])
+    corners = np.minimum(np.maximum(corners, box[0]), box[1])
+    return corners if (corners[1] > corners[0]).all() else box

@@ -1,11 +1,12 @@
 """Gaussian mixtures over (east, north) or (east, north, their rates), and their upkeep."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from geoloc_core import Array
-from geoloc_core.numerics import kernel
+from geoloc_core.numerics import subkernel
 
 _NEGLIGIBLE = float(np.log(1e-9))
 # Squared Mahalanobis distances: components this close are one; this close, they are one mode.
@@ -19,10 +20,15 @@ class Mixture(NamedTuple):
     covariances: Array
 
     def take(self, chosen: Array) -> "Mixture":
-        return Mixture(*(part[chosen] for part in self))
+        return Mixture(self.log_weights[chosen], self.means[chosen], self.covariances[chosen])
+
+    def deviations(self) -> Array:
+        """Each component's standard deviations, east and north."""
+        return np.sqrt(self.covariances.diagonal(0, 1, 2)[:, :2])
 
     def normalised(self) -> "Mixture":
-        return self._replace(log_weights=self.log_weights - np.logaddexp.reduce(self.log_weights))
+        total = np.logaddexp.reduce(self.log_weights)
+        return Mixture(self.log_weights - total, self.means, self.covariances)
 
 
 def predict(track: Mixture, seconds: float, acceleration: float) -> Mixture:
@@ -36,43 +42,54 @@ def predict(track: Mixture, seconds: float, acceleration: float) -> Mixture:
 def reduce(track: Mixture, most: int) -> Mixture:
     """Prune negligible components, then merge near ones, ever more freely until `most` remain."""
     track = track.normalised()
-    order = np.argsort(-track.log_weights, kind="stable")
-    track, nearness = track.take(order[track.log_weights[order] > _NEGLIGIBLE]), _SAME_COMPONENT
-    while len(track.means) > 1:
-        track = Mixture(*_pool(track, _cluster(track, nearness, False)))
-        if len(track.means) <= most:
-            break
-        nearness *= 2
+    order, nearness = (-track.log_weights).argsort(kind="stable"), _SAME_COMPONENT
+    order = order[: np.count_nonzero(track.log_weights > _NEGLIGIBLE)]
+    while len((track := _merged(track, order, nearness, False)).means) > most:
+        order, nearness = np.arange(len(track.means)), 2 * nearness
     return track
 
 
 def modes(track: Mixture) -> Mixture:
     """One Gaussian (equation 30) for each chain of overlapping components, heaviest first."""
-    pooled = Mixture(*_pool(track, _cluster(track, _SAME_MODE, True))).normalised()
-    return pooled.take(np.argsort(-pooled.log_weights, kind="stable"))
+    if len(track.means) == 1:
+        return Mixture(np.zeros(1), track.means.copy(), track.covariances.copy())
+    pooled = _merged(track, np.arange(len(track.means)), _SAME_MODE, True).normalised()
+    return pooled.take((-pooled.log_weights).argsort(kind="stable"))
 
 
-@kernel
-def _cluster(track: Mixture, nearness: float, chain: bool) -> Array:
-    """Label each component with its leader's number. With `chain`, followers recruit too."""
+def _merged(track: Mixture, order: Array, nearness: float, chain: bool) -> Mixture:
+    """Of the components in `order`, each cluster as one Gaussian."""
+    most, size = len(order), track.means.shape[1]
+    pooled = Mixture(np.empty(most), np.zeros((most, size)), np.zeros((most, size, size)))
+    count = _cluster(track, order.copy(), nearness, chain, pooled)
+    return Mixture(pooled.log_weights[:count], pooled.means[:count], pooled.covariances[:count])
+
+
+@subkernel
+def _cluster(track: Mixture, order: Array, nearness: float, chain: bool, pooled: Mixture) -> int:
+    """Pool each leader with those near it, and count the clusters. `order` is used up.
+
+    With `chain`, followers recruit too.
+    """
     _, means, covariances = track
-    labels, queue, clusters = np.full(len(means), -1), np.empty(len(means), np.int64), 0
-    for leader in range(len(means)):
-        if labels[leader] >= 0:
-            continue
-        labels[leader], queue[0], waiting = clusters, leader, 1
-        while waiting:
-            waiting -= 1
-            one = queue[waiting]
-            for other in range(leader + 1, len(means)):
-                if labels[other] < 0 and _near(means, covariances, one, other, nearness, chain):
-                    labels[other], queue[waiting] = clusters, other
-                    waiting += chain
-        clusters += 1
-    return labels
+    start = clusters = 0
+    while start < len(order):
+        # The cluster is `order[start:stop]`. Those who have not joined keep their order after it.
+        recruiter, stop = start, start + 1
+        while recruiter < (stop if chain else start + 1):
+            for place in range(stop, len(order)):
+                other = order[place]
+                if _near(means, covariances, order[recruiter], other, nearness, chain):
+                    for later in range(place, stop, -1):
+                        order[later] = order[later - 1]
+                    order[stop], stop = other, stop + 1
+            recruiter += 1
+        _pool(track, order, start, stop, pooled, clusters)
+        start, clusters = stop, clusters + 1
+    return clusters
 
 
-@kernel
+@subkernel
 def _near(means: Array, covariances: Array, a: int, b: int, nearness: float, loosely: bool) -> bool:
     """Compare position, then velocity: by the summed covariances if `loosely`, else by each."""
     for i in range(0, means.shape[1], 2):
@@ -86,29 +103,25 @@ def _near(means: Array, covariances: Array, a: int, b: int, nearness: float, loo
     return True
 
 
-@kernel
-def _pool(track: Mixture, labels: Array) -> tuple[Array, Array, Array]:
-    """Replace each cluster by one Gaussian with the same weight, mean and covariance."""
+@subkernel
+def _pool(track: Mixture, order: Array, start: int, stop: int, pooled: Mixture, into: int) -> None:
+    """Give one of `pooled`, which is zero, the weight, mean and covariance of a cluster."""
     log_weights, means, covariances = track
-    count, size, top = labels.max() + 1, means.shape[1], log_weights.max()
-    weights = np.exp(log_weights - top) + 1e-300
-    totals, centres, spreads = (
-        np.zeros(count),
-        np.zeros((count, size)),
-        np.zeros((count, size, size)),
-    )
-    for index, label in enumerate(labels):
-        totals[label] += weights[index]
-    for index, label in enumerate(labels):
-        for i in range(size):
-            centres[label, i] += weights[index] / totals[label] * means[index, i]
-    for index, label in enumerate(labels):
+    totals, centres, spreads = pooled
+    size, top, total = means.shape[1], -1e300, 0.0
+    for place in range(start, stop):
+        top = max(top, log_weights[order[place]])
+    for place in range(start, stop):
+        c = order[place]
+        weight = math.exp(log_weights[c] - top) + 1e-300
+        total += weight
+        # Welford's update, with `share` as this component's part of the weight so far.
+        share = weight / total
         for i in range(size):
             for j in range(size):
-                apart = (means[index, i] - centres[label, i]) * (
-                    means[index, j] - centres[label, j]
-                )
-                spreads[label, i, j] += (
-                    weights[index] / totals[label] * (covariances[index, i, j] + apart)
-                )
-    return np.log(totals) + top, centres, spreads
+                apart = (means[c, i] - centres[into, i]) * (means[c, j] - centres[into, j])
+                joining = covariances[c, i, j] + (1 - share) * apart
+                spreads[into, i, j] = (1 - share) * spreads[into, i, j] + share * joining
+        for i in range(size):
+            centres[into, i] += share * (means[c, i] - centres[into, i])
+    totals[into] = math.log(total) + top

@@ -31,23 +31,25 @@ def report(state: State, scalars: Scalars, sigmas: Array) -> Fixes:
             fixes.reason[0] = "these measurements determine only a curve"
             return fixes
         found = top
-    coordinates = np.column_stack(
-        [found.means[:, :2], np.full(len(found.means), problem.height[0])]
-    )
-    inside = np.clip(coordinates, *problem.bounds)
+    inside = scalars.coordinates(found.means)
+    inside = np.minimum(np.maximum(inside, problem.bounds[0]), problem.bounds[1])
     fixes.position[0] = problem.frame.positions(inside[0])
     fixes.covariance[:] = in_metres(problem, found.covariances[:1, :2, :2], inside[:1])
     freedom = max(accepted - found.means.shape[1], 1)
-    fixes.residual[0] = np.sqrt(state.misfit / freedom)
+    used, residuals = ~np.isnan(sigmas), _residuals(scalars, found.means[0], state)
+    misfit = state.misfit
+    if ridge and used.sum() == accepted:  # The innovations speak of the tail, and not of the top.
+        misfit = float(np.sum(residuals[used] ** 2 / scalars.variances[used]))
+    fixes.residual[0] = np.sqrt(misfit / freedom)
     fixes.reason[0] = f"wild values left out: {rejected}" if rejected else ""
     ambiguous = len(inside) > 1 and found.log_weights[0] - found.log_weights[1] < AMBIGUITY / 2
     if ambiguous:
         fixes.alternative[0] = problem.frame.positions(inside[1])
-    poor = state.misfit > cost_limit(np.array(freedom)) or rejected > _MOST_OUTLIERS * accepted
+    poor = misfit > cost_limit(np.array(freedom)) or rejected > _MOST_OUTLIERS * accepted
     grade(fixes, ambiguous=np.array([ambiguous]), poor=np.array([poor]))
     if ridge:
         distrust(fixes, np.array([True]), "it tops a long ridge, so its range is only a guide")
-    if _covers_a_bearing_sensor(scalars, ~np.isnan(sigmas), found):
+    if _covers_a_bearing_sensor(scalars, used, found):
         distrust(
             fixes, np.array([True]), "its ellipse holds a sensor, whose bearing then says nothing"
         )
@@ -56,16 +58,15 @@ def report(state: State, scalars: Scalars, sigmas: Array) -> Fixes:
         velocity = found.means[:1, 2:] * problem.frame.stretch(inside[:1])[:, :2]
         fixes.extras["vx"], fixes.extras["vy"] = velocity.T
 
-    used = ~np.isnan(sigmas)
     fixes.assignment[scalars.rows[used]] = 0
-    fixes.row_residuals[scalars.rows, scalars.kinds] = _residuals(scalars, found.means[0], state)
+    fixes.row_residuals[scalars.rows, scalars.kinds] = residuals
     fixes.row_residuals[fixes.assignment < 0] = np.nan
     return fixes
 
 
 def _covers_a_bearing_sensor(scalars: Scalars, used: Array, found: Mixture) -> bool:
     problem = scalars.problem
-    rows = scalars.rows[used & (problem.readings.periods[scalars.kinds] > 0)]
+    rows = scalars.rows[used & (scalars.periods > 0)]
     if not len(rows) or found.means.shape[1] > 2:  # A moving emitter was elsewhere at the time.
         return False
     apart = problem.coordinates[rows, :2] - found.means[0]
@@ -75,9 +76,9 @@ def _covers_a_bearing_sensor(scalars: Scalars, used: Array, found: Mixture) -> b
 
 def _confined(track: Mixture, problem: Problem) -> Mixture:
     """Weigh each component by its share inside the region."""
-    if not problem.has_region:
+    if not problem.has_region or len(track.means) == 1:
         return track
-    means, deviations = track.means[:, :2], np.sqrt(np.einsum("nii->ni", track.covariances)[:, :2])
+    means, deviations = track.means[:, :2], track.deviations()
     room = np.minimum(means - problem.bounds[0, :2], problem.bounds[1, :2] - means)
     return track._replace(log_weights=track.log_weights + log_ndtr(room / deviations).sum(axis=1))
 

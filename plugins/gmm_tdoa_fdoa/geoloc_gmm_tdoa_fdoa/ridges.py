@@ -17,8 +17,10 @@ _TOP, _FOOT = 0.4, 0.05
 
 def is_curve(track: Mixture, found: Mixture, size: float) -> bool:
     """Whether the first of the modes `found` is long, and made of many components."""
-    own = np.exp(track.log_weights) @ np.einsum("nii->n", track.covariances[:, :2, :2])
-    return bool(np.trace(found.covariances[0, :2, :2]) > max(9 * own, (size / 5) ** 2))
+    spread = found.covariances[0, 0, 0] + found.covariances[0, 1, 1]
+    if spread <= (size / 5) ** 2:
+        return False
+    return bool(spread > 9 * np.exp(track.log_weights) @ (track.deviations() ** 2).sum(axis=1))
 
 
 def summit(track: Mixture, size: float, whole: bool) -> Mixture | None:

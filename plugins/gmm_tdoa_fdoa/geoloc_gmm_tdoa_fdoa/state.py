@@ -1,5 +1,6 @@
 """Everything that the filter remembers, and its stored form."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -32,16 +33,18 @@ class State:
         return float((int(problem.origin[0]) - self.origin) + (time - self.time))
 
     def advance(self, problem: Problem, time: float) -> None:
-        if not (np.isnan(time) or self.since(problem, time) < 0):
+        if not (math.isnan(time) or self.since(problem, time) < 0):
             self.origin, self.time = int(problem.origin[0]), float(time)
 
-    def tally(self, kind: str, sigmas: float) -> None:
-        accepted, rejected, streak = self.counts.get(kind, (0, 0, 0))
-        if sigmas == sigmas:
-            self.counts[kind] = [accepted + 1, rejected, 0]
-            self.misfit += float(sigmas) ** 2
-        else:
-            self.counts[kind] = [accepted, rejected + 1, streak + 1]
+    def tally(self, kinds: list[str], sigmas: list[float]) -> None:
+        """Count values, by their normalised innovations. NaN marks one that was rejected."""
+        for kind, sigma in zip(kinds, sigmas, strict=True):
+            accepted, rejected, streak = self.counts.get(kind, (0, 0, 0))
+            if sigma == sigma:
+                self.counts[kind] = [accepted + 1, rejected, 0]
+                self.misfit += sigma * sigma
+            else:
+                self.counts[kind] = [accepted, rejected + 1, streak + 1]
 
     def is_lost(self, moving: bool) -> bool:
         """When most values of a type disagree with the track, the track began with a wild one."""

@@ -9,12 +9,13 @@ that mean has moved by d, and has the covariance P:
     S          = H·P·Hᵀ + tr(A·P·A·P) / 2 + R
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from geoloc_core import Array
-from geoloc_core.numerics import kernel, subkernel
+from geoloc_core.numerics import subkernel
 from geoloc_gmm_tdoa_fdoa.component_update import TEMPERING, update_component
 from geoloc_gmm_tdoa_fdoa.mixtures import Mixture
 from geoloc_gmm_tdoa_fdoa.probing import Quadratics
@@ -37,7 +38,6 @@ class Predictions(NamedTuple):
     """dᵀA·d / 2: how far the expansion is being stretched."""
 
 
-@kernel
 def update_by_tangents(
     track: Mixture, local: Quadratics, variances: Array, gate: float, force: bool, sigmas: Array
 ) -> int:
@@ -46,26 +46,44 @@ def update_by_tangents(
     It goes on while the curves are straight across the components (unless forced) and the
     expansions hold. `sigmas` receives each normalised innovation, or NaN for an outlier.
     """
+    count, size = track.means.shape
+    seen = Predictions(np.empty((count, size)), *np.empty((4, count)))
+    room = track.means.copy(), np.empty((size, size)), np.empty(size)
+    least = math.exp(-(gate**2) / 2)
+    return _update(track, local, variances, least, force, sigmas, seen, room)
+
+
+@subkernel
+def _update(
+    track: Mixture,
+    local: Quadratics,
+    variances: Array,
+    least_likelihood: float,
+    force: bool,
+    sigmas: Array,
+    seen: Predictions,
+    room: tuple[Array, Array, Array],
+) -> int:
     log_weights, means, covariances = track
-    count, size = means.shape
-    slopes, innovations, totals = np.empty((count, size)), np.empty(count), np.empty(count)
-    seen = Predictions(slopes, innovations, totals, np.empty(count), np.empty(count))
-    anchors, product, cross = means.copy(), np.empty((size, size)), np.empty(size)
+    (slopes, innovations, totals, curvature_variances, _), (anchors, product, cross) = seen, room
     for m in range(len(variances)):
         _predict(track, local, m, variances[m], anchors, product, seen)
         extrapolated, curved, likeliest, rms = _assess(log_weights, seen, variances[m])
         if extrapolated or (curved and not (force and m == 0)):
             return m
-        if not likeliest > np.exp(-(gate**2) / 2):
+        if not likeliest > least_likelihood:
             sigmas[m] = np.nan
             continue
         sigmas[m] = rms
-        for c in range(count):
-            # w ← w · N(innovation; 0, S)
-            log_weights[c] -= (innovations[c] ** 2 / totals[c] + np.log(totals[c])) / 2
-            if np.isfinite(innovations[c]):
-                noise = variances[m] + seen.curvature_variances[c]
+        for c in range(len(means)):
+            if math.isfinite(innovations[c]):
+                # w ← w · N(innovation; 0, S)
+                squared = innovations[c] * innovations[c] / totals[c]
+                log_weights[c] -= (squared + math.log(totals[c])) / 2
+                noise = variances[m] + curvature_variances[c]
                 update_component(means[c], covariances[c], slopes[c], innovations[c], noise, cross)
+            else:
+                log_weights[c] = -np.inf
     return len(variances)
 
 
@@ -105,7 +123,7 @@ def _predict(
         innovations[c], extrapolations[c] = innovation - extrapolation, extrapolation
         # S = H·P·Hᵀ + tr(A·P·A·P) / 2 + R
         curvature_variances[c], totals[c] = abs(curvature), projected + abs(curvature) + noise
-        if not np.isfinite(innovations[c] + totals[c]):
+        if not math.isfinite(innovations[c] + totals[c]):
             innovations[c], totals[c] = np.inf, 1.0
 
 
@@ -115,22 +133,20 @@ def _assess(log_weights: Array, seen: Predictions, noise: float) -> tuple[bool, 
     tempered likelihood of any component; and the root mean square normalised innovation.
     """
     prior_total = total = likeliest = curved = extrapolated = squares = 0.0
+    _, innovations, totals, curvature_variances, extrapolations = seen
     top = -np.inf
-    for log_weight in log_weights:
-        top = max(top, log_weight)
     for c in range(len(log_weights)):
-        if np.isfinite(seen.innovations[c]):
-            prior = np.exp(log_weights[c] - top)
-            squared = seen.innovations[c] ** 2 / seen.innovation_variances[c]
-            weight = prior * np.exp(-squared / 2)
+        top = max(top, log_weights[c])
+    for c in range(len(log_weights)):
+        if math.isfinite(innovations[c]):
+            log_prior, squared = log_weights[c] - top, innovations[c] * innovations[c] / totals[c]
+            prior, weight = math.exp(log_prior), math.exp(log_prior - squared / 2)
             prior_total, total = prior_total + prior, total + weight
             squares += weight * squared
-            likeliest = max(likeliest, prior**TEMPERING * np.exp(-squared / 2))
-            curved += weight * (seen.curvature_variances[c] > _STRAIGHT**2 * noise)
-            extrapolated += prior * (seen.extrapolations[c] ** 2 > noise / 4)
-    return (
-        extrapolated > _NEGLIGIBLE * prior_total,
-        curved > _NEGLIGIBLE * total,
-        likeliest,
-        np.sqrt(squares / total),
-    )
+            likeliest = max(likeliest, math.exp(TEMPERING * log_prior - squared / 2))
+            if curvature_variances[c] > _STRAIGHT * _STRAIGHT * noise:
+                curved += weight
+            if extrapolations[c] * extrapolations[c] > noise / 4:
+                extrapolated += prior
+    stretched, bent = extrapolated > _NEGLIGIBLE * prior_total, curved > _NEGLIGIBLE * total
+    return stretched, bent, likeliest, math.sqrt(squares / total)

@@ -1,9 +1,11 @@
 """The paper's update (equations 26 to 29): the track's mixture times the measurement's."""
 
+import math
+
 import numpy as np
 
 from geoloc_core import Array
-from geoloc_core.numerics import kernel
+from geoloc_core.numerics import subkernel
 from geoloc_gmm_tdoa_fdoa.component_update import TEMPERING, update_component
 from geoloc_gmm_tdoa_fdoa.mixtures import Mixture
 from geoloc_gmm_tdoa_fdoa.tiling import Tiles
@@ -14,53 +16,52 @@ _FAR = 60.0
 
 def multiply(track: Mixture, tiles: Tiles, gate: float) -> Mixture | None:
     """Every track component updated by every tile near it; None for an outlier."""
-    pairs, support = _near_pairs(track, tiles)
-    if support < np.exp(-(gate**2) / 2):
+    pairs = np.empty((len(track.means) * len(tiles.centres), 2), np.int64)
+    count, support = _near_pairs(track, tiles, pairs)
+    if support < math.exp(-(gate**2) / 2):
         return None
-    product = track.take(pairs[:, 0])
-    product.log_weights[:] += tiles.log_weights()[pairs[:, 1]]
-    _update_pairs(product, tiles, pairs[:, 1].copy())
+    product, size = track.take(pairs[:count, 0]), track.means.shape[1]
+    _update_pairs(product, tiles, pairs, np.zeros(size), np.empty(size))
     return product
 
 
-@kernel
-def _near_pairs(track: Mixture, tiles: Tiles) -> tuple[Array, float]:
-    """The pairs (component, tile) that overlap, and how much of the track the tiles touch."""
+@subkernel
+def _near_pairs(track: Mixture, tiles: Tiles, pairs: Array) -> tuple[int, float]:
+    """List and count the pairs (component, tile) that overlap; and how much of the track does."""
     log_weights, means, covariances = track
     centres, normals, lengths, widths = tiles
-    pairs, support = [(0, 0)], 0.0
+    count, support = 0, 0.0
     for c in range(len(means)):
         nearest = np.inf
         for g in range(len(centres)):
             x, y = centres[g, 0] - means[c, 0], centres[g, 1] - means[c, 1]
             # S = P + R, with R = length²·I + (width² − length²)·n·nᵀ
-            along, extra = lengths[g] ** 2, widths[g] ** 2 - lengths[g] ** 2
-            xx = covariances[c, 0, 0] + along + extra * normals[g, 0] ** 2
-            xy = covariances[c, 0, 1] + extra * normals[g, 0] * normals[g, 1]
-            yy = covariances[c, 1, 1] + along + extra * normals[g, 1] ** 2
+            along, east, north = lengths[g] * lengths[g], normals[g, 0], normals[g, 1]
+            extra = widths[g] * widths[g] - along
+            xx = covariances[c, 0, 0] + along + extra * east * east
+            xy = covariances[c, 0, 1] + extra * east * north
+            yy = covariances[c, 1, 1] + along + extra * north * north
             distance = (x * x * yy - 2 * x * y * xy + y * y * xx) / (xx * yy - xy * xy)
             if distance < _FAR:
-                pairs.append((c, g))
-                nearest = min(nearest, distance)
-        support += np.exp(TEMPERING * log_weights[c] - nearest / 2)
-    found = np.empty((len(pairs) - 1, 2), np.int64)
-    for index in range(len(found)):
-        found[index, 0], found[index, 1] = pairs[index + 1]
-    return found, support
+                pairs[count, 0], pairs[count, 1] = c, g
+                count, nearest = count + 1, min(nearest, distance)
+        support += math.exp(TEMPERING * log_weights[c] - nearest / 2)
+    return count, support
 
 
-@kernel
-def _update_pairs(product: Mixture, tiles: Tiles, tile_of: Array) -> None:
+@subkernel
+def _update_pairs(product: Mixture, tiles: Tiles, pairs: Array, slope: Array, cross: Array) -> None:
     """A tile is two independent scalars: the position across the curve, and along it."""
     log_weights, means, covariances = product
-    slope, cross = np.zeros(means.shape[1]), np.empty(means.shape[1])
-    for c, g in enumerate(tile_of):
-        x, y = tiles.normals[g, 0], tiles.normals[g, 1]
-        for east, north, sigma in ((x, y, tiles.widths[g]), (-y, x, tiles.lengths[g])):
+    centres, normals, lengths, widths = tiles
+    for c in range(len(means)):
+        g = pairs[c, 1]
+        east, north, sigma = normals[g, 0], normals[g, 1], widths[g]
+        # γ, equation 36
+        log_weights[c] += math.log(lengths[g] * widths[g])
+        for _ in range(2):
             slope[0], slope[1] = east, north
-            apart = east * (tiles.centres[g, 0] - means[c, 0]) + north * (
-                tiles.centres[g, 1] - means[c, 1]
-            )
-            log_weights[c] += update_component(
-                means[c], covariances[c], slope, apart, sigma**2, cross
-            )
+            apart = east * (centres[g, 0] - means[c, 0]) + north * (centres[g, 1] - means[c, 1])
+            noise = sigma * sigma
+            log_weights[c] += update_component(means[c], covariances[c], slope, apart, noise, cross)
+            east, north, sigma = -north, east, lengths[g]

@@ -5,18 +5,20 @@ the emitter's flat plane. Tracing the contour of the model gives the same curves
 and serves as well for sensors aloft, WGS84 and other people's measurement types.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
-from contourpy import LineType, contour_generator
 
 from geoloc_core import Array
+from geoloc_core.numerics import subkernel
+from geoloc_gmm_tdoa_fdoa.curves import Band, project, trace
 from geoloc_gmm_tdoa_fdoa.probing import Scalars
 
-_GRID = 48
 _MOST_TILES = 1500
 # Along a tile, the band's width and direction may change by about this share.
 _CHANGE = 0.35
+_IDENTITY = np.eye(2)
 
 
 class Tiles(NamedTuple):
@@ -38,10 +40,9 @@ class Tiles(NamedTuple):
 
     def covariances(self) -> Array:
         """R, equation 35."""
+        along = self.lengths[:, None, None] ** 2
         across = self.normals[:, :, None] * self.normals[:, None]
-        return self.widths[:, None, None] ** 2 * across + self.lengths[:, None, None] ** 2 * (
-            np.eye(2) - across
-        )
+        return (self.widths[:, None, None] ** 2 - along) * across + along * _IDENTITY
 
 
 def tile(
@@ -52,89 +53,72 @@ def tile(
     With a `count`, as in the paper: that many tiles, centred on their chords. Otherwise as many as
     keep each chord well inside the band, centred on the curve itself.
     """
-    vertices, joined = _trace(scalars, index, box)
+    vertices, joined = trace(scalars, index, box)
     if not joined.any():
         return Tiles(*np.empty((2, 0, 2)), *np.empty((2, 0)))
-    vertices, _, width, bend, change = _project(scalars, index, variance, vertices)
-    with np.errstate(divide="ignore"):
-        longest = np.minimum(np.sqrt(2 * width / bend), _CHANGE / change)
-    extent = np.ptp(box, axis=0).max()
+    band, extent = project(scalars, index, variance, vertices), max((box[1] - box[0]).tolist())
     # A few tiles must not all be spent on the sharp turns beside the sensors.
-    density = 1 / np.clip(longest, extent / 16 if count else 0, extent / 6)
-    lengths = np.hypot(*np.diff(vertices, axis=0).T)
-    need = np.where(joined, lengths * (density[1:] + density[:-1]) / 2, 0)
-    progress = np.append(0, np.cumsum(need + 1e-12))
+    lengths = extent / 16 if count else 0.0, extent / 6
+    stations = np.empty((3, (count or _MOST_TILES) + len(joined), 2))
+    placed = _place(band, joined, *lengths, count or 0, np.empty(len(vertices)), stations)
+    first, middle, last = stations[0, :placed], stations[1, :placed], stations[2, :placed]
+    half = np.maximum(_distances(first, last) / 2, 1e-9 * scalars.size)
 
-    edges = np.diff(joined.astype(int), prepend=0, append=0)
-    begins, spans = progress[edges == 1], progress[edges == -1] - progress[edges == 1]
-    share = (count or min(spans.sum(), _MOST_TILES)) / spans.sum()
-    numbers = np.maximum(np.rint(spans * share), 1).astype(int)
-    piece = np.repeat(np.arange(len(spans)), numbers)
-    place = np.arange(len(piece)) - np.repeat(np.cumsum(numbers) - numbers, numbers)
-    stations = begins[piece] + (place + np.array([[0], [0.5], [1]])) * (spans / numbers)[piece]
-    first, middle, last = np.stack(
-        [np.interp(stations, progress, axis) for axis in vertices.T], axis=-1
-    )
-    half = np.maximum(np.hypot(*(last - first).T) / 2, 1e-9 * scalars.size)
-
-    centres, normals, width, bend, _ = _project(scalars, index, variance, middle)
-    if (np.hypot(*(centres - middle).T) > 10 * width).any():  # A precise value needs more steps.
-        centres, normals, width, bend, _ = _project(scalars, index, variance, centres)
+    band = project(scalars, index, variance, middle)
+    if (_distances(band.points, middle) > 10 * band.widths).any():  # Precise values need more.
+        band = project(scalars, index, variance, band.points)
     if count:
-        ends = _project(scalars, index, variance, np.vstack([first, last]))[0]
-        return Tiles((ends[: len(half)] + ends[len(half) :]) / 2, normals, half, width)
+        ends = project(scalars, index, variance, np.vstack([first, last])).points
+        return Tiles((ends[:placed] + ends[placed:]) / 2, band.normals, half, band.widths)
     # Where the limit on tiles bites, widen them by what their straightness costs.
-    excess = np.maximum(bend * half**2 - width / 2, 0)
-    return Tiles(centres, normals, half, np.hypot(width, excess))
+    excess = np.maximum(band.bends * half * half - band.widths / 2, 0)
+    return Tiles(band.points, band.normals, half, np.hypot(band.widths, excess))
 
 
-def _trace(scalars: Scalars, index: int, box: Array) -> tuple[Array, Array]:
-    """The curve's vertices, and for each pair of successive ones, whether the curve joins them."""
-    x, y = _grid_lines(scalars, index, box)
-    points = np.column_stack([np.tile(x, len(y)), y.repeat(len(x))])
-    residuals = scalars.residuals(index, points).reshape(len(y), len(x))
-    period = scalars.problem.readings.periods[scalars.kinds[index]]
-    field = np.sin(2 * np.pi * residuals / period) if period else residuals
-    pieces = contour_generator(x, y, field, line_type=LineType.Separate).lines(0.0)
-    if not len(pieces):
-        return np.empty((0, 2)), np.empty(0, dtype=bool)
-    vertices = np.concatenate(pieces)  # type: ignore[arg-type]
-    joined = np.ones(len(vertices) - 1, dtype=bool)
-    joined[np.cumsum([len(piece) for piece in pieces[:-1]], dtype=int) - 1] = False
-    if period:  # The sine is also zero on the opposite bearing.
-        true = np.abs(scalars.residuals(index, vertices)) < period / 4
-        joined &= true[1:] & true[:-1]
-    return vertices, joined
+def _distances(one: Array, other: Array) -> Array:
+    apart = one - other
+    return np.hypot(apart[:, 0], apart[:, 1])
 
 
-def _grid_lines(scalars: Scalars, index: int, box: Array) -> list[Array]:
-    """Finest around the sensor and its reference, where the curve turns most sharply."""
-    problem, row = scalars.problem, scalars.rows[index : index + 1]
-    homes = [problem.coordinates[row]]
-    if problem.measurements[scalars.kinds[index]].differential:
-        homes.append(problem.frame.from_cartesian(problem.sites.take(row).reference.position))
-    scale, lines = scalars.size / 16, []
-    for home in np.concatenate(homes)[:, :2]:
-        low, high = np.arcsinh((box - home) / scale)
-        lines.append(home + scale * np.sinh(np.linspace(low, high, _GRID)))
-    return [np.unique(axis) for axis in np.concatenate(lines).T]
+@subkernel
+def _place(
+    band: Band,
+    joined: Array,
+    shortest: float,
+    longest: float,
+    count: int,
+    progress: Array,
+    stations: Array,
+) -> int:
+    """Put each tile's start, middle and end in `stations`, and count the tiles.
 
-
-def _project(scalars: Scalars, index: int, variance: float, points: Array) -> tuple[Array, ...]:
-    """Move points onto the curve. Also its normal, width, curvature and rate of change there."""
-    residual, gradient, hessian = (
-        np.nan_to_num(part[:, 0]) for part in scalars.expand(slice(index, index + 1), points)
-    )
-    slope = np.maximum(np.hypot(*gradient.T), 1e-100)
-    normals = gradient / slope[:, None]
-    tangents = normals[:, ::-1] * (1, -1)
-    turning = np.einsum("nij,nj->ni", hessian, tangents) / slope[:, None]
-    # Near a sensor the derivatives soar, so scales far finer than the grid are not chased.
-    finest = scalars.size / (8 * _GRID)
-    bend = np.minimum(np.abs((turning * tangents).sum(axis=1)), 1 / finest)
-    change = np.minimum(np.hypot(*turning.T), 1 / finest)
-    home = scalars.problem.coordinates[scalars.rows[index], :2]
-    cell = 16 * finest + np.hypot(*(points - home).T) / 4
-    step = np.clip(residual / slope, -cell, cell)
-    width = np.clip(np.sqrt(variance) / slope, 1e-9 * scalars.size, 100 * scalars.size)
-    return points + normals * step[:, None], normals, width, bend, change
+    `progress` counts how many the curve needs up to each vertex. Each piece of the curve is then
+    cut evenly in that measure, and the pieces share the `count`, if that is not zero.
+    """
+    points, _, widths, bends, changes = band
+    total = before = 0.0
+    for i in range(len(points)):
+        allowed = min(math.sqrt(2 * widths[i] / bends[i]), _CHANGE / changes[i])
+        density = 1 / min(max(allowed, shortest), longest)
+        if i and joined[i - 1]:
+            length = math.hypot(points[i, 0] - points[i - 1, 0], points[i, 1] - points[i - 1, 1])
+            total += length * (density + before) / 2 + 1e-12
+        progress[i], before = total, density
+    share = (count if count else min(total, _MOST_TILES)) / total
+    placed = start = 0
+    for stop in range(len(points)):
+        if stop < len(joined) and joined[stop]:
+            continue
+        span, vertex = progress[stop] - progress[start], start
+        tiles = max(round(span * share), 1) if 0 < span < np.inf else 0
+        for station in range(3 * tiles):
+            number, part = station // 3, station % 3
+            at = progress[start] + (number + part / 2) * span / tiles
+            while vertex + 1 < stop and progress[vertex + 1] <= at:
+                vertex += 1
+            way = (at - progress[vertex]) / (progress[vertex + 1] - progress[vertex])
+            for axis in range(2):
+                step = points[vertex + 1, axis] - points[vertex, axis]
+                stations[part, placed + number, axis] = points[vertex, axis] + way * step
+        placed, start = placed + tiles, stop + 1
+    return placed
