@@ -11,10 +11,13 @@ from geoloc_core.base.errors import InputError
 from geoloc_core.calibration.clock import Clock
 from geoloc_core.calibration.from_beacons.findings import findings, misplaced
 from geoloc_core.calibration.from_beacons.fitting import BeaconFit
-from geoloc_core.calibration.from_beacons.pings import Beacons, pings_of
+from geoloc_core.calibration.from_beacons.pings import pings_of
+from geoloc_core.calibration.from_beacons.places import Beacons
 from geoloc_core.calibration.from_beacons.summary import Summary
 from geoloc_core.calibration.from_events.scales import Scales
-from geoloc_core.calibration.result import Calibration, SensorCalibration
+from geoloc_core.calibration.from_events.storage import one_speed
+from geoloc_core.calibration.result import Calibration
+from geoloc_core.calibration.sensor_entry import SensorCalibration
 from geoloc_core.interfaces.problem import Problem
 from geoloc_core.io.measurement_table import Detections, read_detections
 from geoloc_core.io.point_table import PointTable, read_point_table
@@ -58,7 +61,8 @@ def calibrate(
     """Learn each sensor's clock, place, biases and noise. The other arguments are `locate`'s.
 
     Args:
-        beacons: The positions of some `emitter`s or `event`s.
+        beacons: The positions of some `emitter`s or `event`s; and perhaps each one's
+            `sigma_position`, and each event's `time`.
         estimate_speed: Refine the propagation speed too, starting from the one given.
     """
     settings = ReadOptions.among(locals())
@@ -71,17 +75,18 @@ def calibrate(
     beacon = beacon[beacon >= 0]
     problem, points = _pose(detections, surveyed, settings)
     clock, event = detections.arrival_kind, _stated_pings(detections, beacon)
-    if len(problem) < (2 if clock else _LEAST_ROWS) or (
-        estimate_speed and "speed" not in problem.sites
-    ):
+    is_enough = len(problem) >= (2 if clock else _LEAST_ROWS)
+    if not is_enough or (estimate_speed and "speed" not in problem.sites):
         raise _nothing_to_learn(detections)
 
-    scales = Scales.of(problem)
+    # Evenly spaced rows could all be one sensor's.
+    scales = Scales.of(problem.take(np.random.default_rng(0).permutation(len(problem))))
     unstated = [kind.name in problem.unstated for kind in problem.measurements]
     first_sigmas = np.where(unstated, _FIRST_SIGMA * scales.spans(problem), 1.0)
     problem = evolve(problem, sigmas=problem.sigmas * first_sigmas)
     assert surveyed.sigmas is not None
-    known_places = Beacons(surveyed.labels[key], points, surveyed.sigmas, key == "emitter")
+    times = surveyed.times.instants
+    known_places = Beacons(surveyed.labels[key], points, surveyed.sigmas, times, key == "emitter")
     arrivals = detections.values[clock.name].since(problem.origin) if clock else None
     pings = pings_of(problem, known_places, beacon, event, arrivals)
     if pings.aliased:
@@ -96,28 +101,17 @@ def calibrate(
         raise _nothing_to_learn(detections)
     notes += findings(summary, entries, names, detections.scale)
 
-    # A ping that one sensor alone heard says nothing of its clock.
-    telling = np.bincount(event)[event] > 1 if event is not None and clock else slice(None)
-    heard = set(problem.sensor[telling]) | set(problem.reference)
-    untied = {
-        index: "whose beacon signals match none that the other sensors heard"
-        if index in problem.sensor
-        else "which heard no beacon"
-        for index in range(len(names))
-        if index not in entries or (fit.clocks and not entries[index].clock and clock)
-    }
-    if (presumed := _presumed_clock(fit, entries)) and (deaf := sorted(untied.keys() - heard)):
-        entries |= {index: SensorCalibration(clock=presumed) for index in deaf}
-        untied = {index: why for index, why in untied.items() if index in heard}
-        listed = ", ".join(names[deaf[:8]]) + ", …" * (len(deaf) > 8)
-        notes.append(f"The clocks agree, so those that heard no beacon ({listed}) are kept too.")
+    untied = _untied(fit, entries, problem, event, names, notes)
     reference = fit.clocks.reference if fit.clocks else None
+    speed, is_uniform = _speed(summary, estimate_speed), one_speed(problem) is not None
     return Calibration(
         sensors={names[index]: entries[index] for index in sorted(entries)},
         origin=int(problem.origin[0]),
         reference=None if reference is None else names[reference],
-        speed=_speed(summary, estimate_speed),
-        untied={names[index]: why for index, why in untied.items()},
+        speed=speed,
+        speed_factor=1.0 if estimate_speed and is_uniform else summary.speed_factor,
+        most_doubt=summary.most_doubt,
+        untied=untied,
         notes=tuple(notes),
         misplaced=tuple(names[fit.terms.stations.sensor[misplaced(summary)]]),
         uncertainty=summary.uncertainty(names),
@@ -130,16 +124,17 @@ def _pose(
 ) -> tuple[Problem, Array]:
     """The beacons' rows as one window, and the beacons in its search coordinates."""
     height = settings.emitter_height
-    solid = settings.dims != 2 and (
-        np.isfinite(surveyed.positions[:, 2]).all() or height is not None
+    solid = np.isfinite(surveyed.positions[:, 2]).all() or height is not None
+    solid &= settings.dims != 2 and settings.path != "surface"
+    # As in `locate`, a known height stands above sensors that have none.
+    solid &= (
+        np.isfinite(detections.geometry["position"][:, 2]).any()
+        or np.isfinite(detections.known["emitter_height"]).any()
+        or height is not None
     )
     places = surveyed.positions.copy()
     places[:, 2] = np.nan_to_num(places[:, 2], nan=height or 0.0)
-    flat = ReadOptions(
-        dims=3 if solid and np.isfinite(detections.geometry["position"][:, 2]).any() else 2,
-        wind=settings.wind,
-        path=settings.path,
-    )
+    flat = ReadOptions(dims=3 if solid else 2, wind=settings.wind, path=settings.path)
     problem = to_problem(detections, flat, *fill_in(detections, settings, sigma_is_optional=True))
     return problem, problem.frame.coordinates(places[:, : problem.dims])
 
@@ -153,18 +148,40 @@ def _nothing_to_learn(detections: Detections) -> InputError:
 
 def _speed(summary: Summary, is_estimated: bool) -> float | None:
     problem = summary.fit.problem
-    if "speed" not in problem.sites:
-        return None
-    speeds = problem.sites["speed"]
     if not is_estimated:
-        return None if np.ptp(speeds) != 0 else float(np.max(speeds))
+        return one_speed(problem)
     own = summary.fit.terms.slices["speed"].start
     if not summary.posterior.covariance[own, own] < _MOST_SPEED_ERROR**2:
         raise InputError(
             "The beacons cannot tell the speed from the clock offsets. "
             "That takes two or more beacons well apart; or leave out --estimate-speed."
         )
-    return float(np.nanmedian(speeds) * np.exp(summary.fit.shared[own]))
+    stated = one_speed(problem)
+    return None if stated is None else stated * summary.speed_factor
+
+
+def _untied(
+    fit: BeaconFit,
+    entries: dict[int, SensorCalibration],
+    problem: Problem,
+    event: Array | None,
+    names: Array,
+    notes: list[str],
+) -> dict[str, str]:
+    """Each with its reason. Those that can be presumed to keep time are added to `entries`."""
+    timed = problem.clock is not None
+    lacking = [i for i in range(len(names)) if i not in entries or (timed and not entries[i].clock)]
+    # A ping that one sensor alone heard says nothing of its clock.
+    telling = np.bincount(event)[event] > 1 if event is not None and timed else slice(None)
+    deaf = sorted(set(lacking) - set(problem.sensor[telling]) - set(problem.reference))
+    if deaf and (presumed := _presumed_clock(fit, entries)):
+        entries |= {i: evolve(entries.get(i, SensorCalibration()), clock=presumed) for i in deaf}
+        lacking = [index for index in lacking if index not in deaf]
+        listed = ", ".join(names[deaf[:8]]) + ", …" * (len(deaf) > 8)
+        notes.append(f"The clocks agree, so those that heard no beacon ({listed}) are kept too.")
+    unmatched = "whose beacon signals match none that the other sensors heard"
+    heard = set(problem.sensor)
+    return {names[i]: unmatched if i in heard else "which heard no beacon" for i in lacking}
 
 
 def _presumed_clock(fit: BeaconFit, entries: dict[int, SensorCalibration]) -> Clock | None:
@@ -172,7 +189,9 @@ def _presumed_clock(fit: BeaconFit, entries: dict[int, SensorCalibration]) -> Cl
     clocks = fit.clocks
     if not clocks or clocks.agrees.sum() < max(_LEAST_AGREEING, _AGREEING_SHARE * len(clocks)):
         return None
-    tied = [clock for s in clocks.sensors[clocks.agrees] if (clock := entries[s].clock)]
+    tied = [
+        clock for s in clocks.sensors[clocks.agrees] if s in entries and (clock := entries[s].clock)
+    ]
     errors = np.array([clock.errors for clock in tied])
     doubt = np.sqrt(errors.var() * (len(tied) + 1) / (len(tied) - 3))
     return Clock(readings=(0.0,), errors=(float(errors.mean()),), doubts=(float(doubt),))

@@ -1,5 +1,6 @@
 """`geoloc calibrate`."""
 
+import math
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -43,7 +44,7 @@ def calibrate(
     sheet: flags.Sheet = None,
     positions: flags.Positions = None,
 ) -> None:
-    """Learn each sensor's clock, bias and noise from beacons."""
+    """Learn each sensor's clock, place, bias and noise from beacons."""
     given = flags.settings(locals())
     from geoloc_core.calibration import api
 
@@ -68,6 +69,10 @@ def _show_calibration(calibration: "Calibration") -> None:
             row["drift (ppm)"] = (
                 f"{1e6 * (clock.errors[-1] - clock.errors[0]) / span:.3f}" if span else ""
             )
+            if clock.jumps:
+                row["jumps"] = str(len(clock.jumps))
+        if entry.moves and (moved := max(math.hypot(*move.shift) for move in entry.moves)):
+            row["moved (m)"] = f"{moved:.3g}" if moved < 100 else f"{moved:.0f}"
         row |= {f"{column} bias": f"{value:.3g}" for column, value in entry.bias.items()}
         rows.append(
             row | {f"{column} sigma": f"{value:.3g}" for column, value in entry.sigma.items()}
@@ -81,4 +86,4 @@ def _show_calibration(calibration: "Calibration") -> None:
     if calibration.reference is not None:
         say(f"Times will be on the clock of {calibration.reference}.")
     if calibration.speed is not None:
-        say(f"The speed is {calibration.speed:.6g} m/s.")
+        say(f"The speed is {calibration.speed * calibration.speed_factor:.6g} m/s.")

@@ -18,7 +18,7 @@ from geoloc_core.io.tentative import times_if_readable
 
 _COVARIANCES = [f"cov_{a}{b}" for a in "xyz" for b in "xyz" if a <= b]
 _COLUMNS = PLACE_UNITS | dict.fromkeys((*LABELS, *_COVARIANCES), "") | {"time": "seconds"}
-_ALIASES = {"id": "event", "geoaltitude": "z"}
+_ALIASES = {"id": "event", "emission_time": "time", "geoaltitude": "z"}
 
 
 class PointTable(NamedTuple):

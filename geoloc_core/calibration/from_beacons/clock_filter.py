@@ -50,7 +50,7 @@ def likeliest_labels(
                 continue
             before = (old[h, 0], old[h, 1], old[h, 2], old[h, 3], old[h, 4])
             state, key = _predicted(before, step, intensity), int(old[h, 6])
-            for label in range(4 if before[2] >= 0 else 2):
+            for label in range(4 if before[2] >= 0 and step > 0 else 2):
                 if old[h, 5] + log_priors[label] - math.log(variances[i]) / 2 < best + _PRUNED:
                     continue
                 after, gain = _updated(state, step, values[i], variances[i], label)
@@ -138,9 +138,10 @@ def _updated(
     if label == JUMP:
         return (value, rate, noise, 0.0, rate_variance), density
     if label == KINK:
-        more, step = innovation**2 + total, max(step, 1e-9)
-        variance, cross, total = variance + more, cross + more / step, total + more
-        rate_variance += more / step**2
+        # It came at any moment since the last reading, so it has the shape of Q.
+        more = innovation**2 + total
+        variance, cross, total = variance + more, cross + 1.5 * more / step, total + more
+        rate_variance += 3 * more / step**2
     # The bound is what a singular covariance would leave. Rounding could go below it.
     left = max(rate_variance - cross**2 / total, rate_variance * noise / total)
     error, rate = error + variance / total * innovation, rate + cross / total * innovation

@@ -40,6 +40,11 @@ def clock_records(
 
     records = {}
     for k, rows in enumerate(clocks.rows):
+        if clocks.reference is None and not np.ptp(clocks.times):  # Times of flight.
+            records[int(clocks.sensors[k])] = Clock(
+                readings=(0.0,), errors=(float(smooth[:, k].mean()),), doubts=(0.0,)
+            )
+            continue
         times, sizes = clocks.times[rows], clocks.steady[clocks.jumps_of(k)]
         arrived = times + clocks.travel[rows]
         steady = arrived + np.interp(arrived, knots, readings[:, k] - knots)

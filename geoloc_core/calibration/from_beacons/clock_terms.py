@@ -192,6 +192,8 @@ class ClockTerms:
             if len(series.times) > 1 and (gap := np.diff(series.times).mean()) > 0:
                 # A smoothing spline's bandwidth is (σ² · gap / q)^¼.
                 wanted = max(wanted, self.span * (history.intensity / (noise * gap)) ** 0.25)
+            if (history.labels == KINK).any():
+                wanted = max(wanted, most / 2)
         wanted = min(wanted, 2 * most, _BUDGET / len(self) ** 2)
         return KNOTS_IN_A_BLOCK * (int(wanted) // KNOTS_IN_A_BLOCK + 2)
 

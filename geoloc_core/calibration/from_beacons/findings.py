@@ -8,9 +8,8 @@ from geoloc_core.base.arrays import Array, length
 from geoloc_core.base.timestamps import Instants
 from geoloc_core.calibration.clock import Clock
 from geoloc_core.calibration.from_beacons.summary import Summary
-from geoloc_core.calibration.from_events.evidence import DECISIVE
 from geoloc_core.calibration.from_events.findings import quantity, two_digits
-from geoloc_core.calibration.result import SensorCalibration
+from geoloc_core.calibration.sensor_entry import SensorCalibration
 from geoloc_core.io.tabular.times import Scale, time_text
 from geoloc_core.models.measurements import Toa
 
@@ -72,14 +71,15 @@ def _of_positions(summary: Summary, names: Array) -> Iterator[str]:
 
 
 def _of_beacons(summary: Summary) -> Iterator[str]:
-    fit = summary.fit
-    moves = np.linalg.norm(fit.shared[fit.moves].reshape(-1, fit.problem.dims), axis=1)
+    fit, places = summary.fit, summary.fit.places
+    moves = np.linalg.norm(fit.shared[fit.moves].reshape(-1, places.dims), axis=1)
     for index in np.argsort(-moves)[:_MOST_LISTED]:
-        if moves[index] > _FAR_BEACON * fit.terms.size:
+        beacon = places.movable[index]
+        nearest = length(fit.problem.coordinates - places.beacons.points[beacon]).min()
+        if moves[index] > _FAR_BEACON * max(fit.terms.size, nearest):
             yield (
-                f"The beacon {fit.beacons.names[fit.movable[index]]} seems to be "
-                f"{two_digits(moves[index])} m from its listed place, so this calibration may be "
-                "wrong. Check its position."
+                f"The beacon {places.beacons.names[beacon]} seems to be {two_digits(moves[index])} "
+                "m from its listed place, so this calibration may be wrong. Check its position."
             )
 
 
@@ -99,14 +99,13 @@ def _of_misfit(summary: Summary) -> Iterator[str]:
 
 
 def _of_speed(summary: Summary) -> Iterator[str]:
-    fit = summary.fit
-    if "speed" not in fit.terms.sizes:
-        return
-    others = {name: variance for name, variance in fit.variances.items() if name != "speed"}
-    information, gradient = (part.item() for part in fit.evidence.marginal("speed", others))
-    if information > 0 and gradient**2 / information > 4 * DECISIVE:
-        speed = np.nanmedian(fit.problem.sites["speed"]) * np.exp(gradient / information)
-        yield f"The beacons fit a speed of {speed:.6g} m/s better. Try --estimate-speed."
+    if summary.averaged.probabilities.get("speed", 0) > _PROBABLE:
+        stated = float(np.nanmedian(summary.fit.problem.sites["speed"]))
+        digits = int(np.clip(2 - np.log10(abs(summary.speed_factor - 1) + 1e-12), 4, 9))
+        yield (
+            f"The speed is {stated * summary.speed_factor:.{digits}g} m/s, not "
+            f"{stated:.{digits}g}. That is corrected."
+        )
 
 
 def _of_common_errors(summary: Summary) -> Iterator[str]:

@@ -1,8 +1,8 @@
 """Fitting the clocks, the shared terms and the noise to the beacons.
 
-The model is self-calibration's, with two additions. The arrivals have clocks. And each ping's place
-has a prior: a fixed beacon's error is a shared term, while a reported place is one more measurement
-of its ping, whose noise and outliers are learned like any other type's.
+The model is self-calibration's, with two additions: the arrivals have clocks, and each ping's place
+has a prior. Each round weighs the values by the noise mixture, looks at every clock's history anew,
+chooses the priors' widths, and takes a Gauss-Newton step.
 """
 
 import numpy as np
@@ -10,9 +10,11 @@ from attrs import evolve
 from scipy import sparse
 
 from geoloc_core.base.arrays import Array
+from geoloc_core.calibration.from_beacons.clock_terms import ClockTerms
 from geoloc_core.calibration.from_beacons.equations import Equations
-from geoloc_core.calibration.from_beacons.pings import Beacons, Pings
-from geoloc_core.calibration.from_beacons.starts import first_biases, first_noises
+from geoloc_core.calibration.from_beacons.pings import Pings
+from geoloc_core.calibration.from_beacons.places import Beacons, Places
+from geoloc_core.calibration.from_beacons.starts import IGNORED, first_biases, first_noises
 from geoloc_core.calibration.from_events.evidence import DECISIVE, Averaged, Evidence, WidthPrior
 from geoloc_core.calibration.from_events.learning import FINEST_STATED
 from geoloc_core.calibration.from_events.linear_model import LinearModel, linear_model
@@ -29,7 +31,8 @@ _ROUNDS, _THOROUGH_ROUNDS = 14, 4
 _SETTLED = 0.02
 # With fewer degrees of freedom, residuals cannot show that the stated noise is generous.
 _LEAST_FREEDOM = 30
-_MOST_FIXED_BEACONS = 100
+# Of the sigma that an unstated noise starts from, and of the one that reports start from.
+_FINEST_UNSTATED, _FINEST_REPORT = 1e-4, 0.01
 # Enough to choose the noise's tails from.
 _VALUES_FOR_TAILS = 12_000
 # Of the array's size, or of the speed: as far as one linearisation can be trusted.
@@ -40,23 +43,21 @@ class BeaconFit:
     """`vector` holds the terms, the paths, the fixed beacons' errors, and the clocks' `steady`."""
 
     def __init__(self, pings: Pings, beacons: Beacons, scales: Scales, free_speed: bool) -> None:
-        self.problem, self.clocks, self.beacons = pings.problem, pings.clocks, beacons
-        problem, self.pings, self.scales = self.problem, pings, scales
-        self.beacon = pings.beacon[np.unique(problem.group, return_index=True)[1]]
-        terms = Terms.of(problem, scales.size)
-        sizes = {name: size for name, size in terms.sizes.items() if "drift" not in name}
+        problem, self.pings, self.scales = pings.problem, pings, scales
+        self.problem, self.clocks = problem, pings.clocks
+        # One row twice, since sensors that are each heard once would be taken to have no names.
+        terms = Terms.of(problem.take(np.arange(-1, len(problem))), scales.size)
+        sizes = {name: size for name, size in terms.sizes.items() if not name.startswith("drift")}
         self.terms = evolve(terms, sizes=sizes)
         self.stations = self.terms.stations.of_rows(problem)
 
-        points = beacons.points[self.beacon]
+        beacon = pings.beacon[np.unique(problem.group, return_index=True)[1]]
+        points = beacons.points[beacon]
         plain = linear_model(problem, self.terms, self.stations, problem.group, points)
         self.paths = Paths.of(problem, plain, points, scales.size)
-        self.movable = np.argsort(-np.bincount(self.beacon), kind="stable")
-        self.movable = self.movable[
-            : min(len(set(self.beacon)), _MOST_FIXED_BEACONS) * beacons.are_fixed
-        ]
+        self.places = Places.of(beacons, beacon, plain, problem.dims, scales.size)
         first = len(self.terms) + self.paths.slopes.shape[1]
-        self.moves = slice(first, first + problem.dims * len(self.movable))
+        self.moves = slice(first, first + problem.dims * len(self.places.movable))
         self.shared, self.precisions = np.zeros(self.moves.stop), np.full(self.moves.stop, np.nan)
         first_biases(problem, self.terms, plain, self.shared, self.precisions)
         if free_speed:
@@ -86,7 +87,9 @@ class BeaconFit:
         if self.clocks:
             self.clocks.steady = self.equations.vector[len(self.shared) :]
             self.clocks.wander = self.equations.wander
-        averaged = self.evidence.averaged(self.priors, self.variances)
+        # Clocks that agree, and show no drift, are taken to be locked together for good.
+        priors = {n: p for n, p in self.priors.items() if self.variances[n] or "drift:" not in n}
+        averaged = self.evidence.averaged(priors, self.variances)
         self._move_to(averaged.mean)
         return averaged
 
@@ -98,29 +101,32 @@ class BeaconFit:
         return normal.left_of(linear.residual) / spare, self.direct + theirs
 
     def _converge(self, thorough: int) -> None:
+        types = len(self.problem.measurements)
         for count in range(_ROUNDS):
-            before = [noise.scale for noise in self.noises[: len(self.problem.measurements)]]
+            before = [noise.scale for noise in self.noises[:types]]
             weights, residuals = self._weigh()
             is_settled = count >= max(thorough - 1, 1)
             if self.clocks and (count < thorough or count % 2):
-                timed = np.flatnonzero(self.linear.column == self.problem.clock)
-                self.normal = NormalEquations(self.linear, weights, residuals, self._epochs)
-                misses, variances = (part[timed] for part in self.misses())
-                changed = self.clocks.review(misses, variances, count < thorough)
-                if changed.any():
-                    is_settled, old, self.linear = False, self.linear, self._linearised()
-                    residuals = residuals + self.linear.residual - old.residual
-                    for clock in np.flatnonzero(changed):
-                        own, sound = (
-                            timed[self.clocks.rows[clock]],
-                            self.clocks.histories[clock].sound,
-                        )
-                        weights[own] = np.where(sound, 1, 1e-20) / self.direct[own]
-                        residuals[own] = self.linear.residual[own]
+                is_settled &= not self._review(self.clocks, weights, residuals, count < thorough)
             is_settled &= self._step(weights, residuals) < 1
-            after = [noise.scale for noise in self.noises[: len(before)]]
+            after = [noise.scale for noise in self.noises[:types]]
             if is_settled and np.abs(np.log(np.divide(after, before))).max() < _SETTLED:
                 break
+
+    def _review(self, clocks: ClockTerms, weights: Array, residuals: Array, thorough: bool) -> bool:
+        """Whether any clock's jumps change. If so, its weights and residuals follow, in place."""
+        timed = np.flatnonzero(self.linear.column == self.problem.clock)
+        self.normal = NormalEquations(self.linear, weights, residuals, self._epochs)
+        misses, variances = self.misses()
+        changed = np.flatnonzero(clocks.review(misses[timed], variances[timed], thorough))
+        if len(changed):
+            old, self.linear = self.linear, self._linearised()
+            residuals += self.linear.residual - old.residual
+        for clock in changed:
+            own = timed[clocks.rows[clock]]
+            weights[own] = np.where(clocks.histories[clock].sound, 1, IGNORED) / self.direct[own]
+            residuals[own] = self.linear.residual[own]
+        return len(changed) > 0
 
     def _weigh(self) -> tuple[Array, Array]:
         """Improve the noise, and return the weights and residuals for the next step."""
@@ -167,9 +173,10 @@ class BeaconFit:
         return step
 
     def _slices(self) -> dict[str, slice]:
-        """Paths come first, so that a shared term must explain more than they can."""
-        slices = self.paths.slices | self.terms.slices
-        if len(self.movable):
+        """The speed comes first, since paths can mimic it. The rest must explain more than they."""
+        slices = {n: own for n, own in self.terms.slices.items() if n == "speed"}
+        slices |= self.paths.slices | self.terms.slices
+        if len(self.places.movable):
             slices["beacon"] = self.moves
         if (clocks := self.clocks) and self.problem.clock is not None:
             name, first = self.problem.measurements[self.problem.clock].name, len(self.shared)
@@ -181,23 +188,26 @@ class BeaconFit:
 
     def _priors(self) -> dict[str, WidthPrior]:
         equations = self.equations
-        slices = {n: s for n, s in self.evidence.slices.items() if n not in ("speed", "wind")}
+        slices = {
+            name: own
+            for name, own in self.evidence.slices.items()
+            if name != "wind" and (name != "speed" or np.isnan(self.precisions[own]).all())
+        }
         explained = max(equations.vector @ equations.information @ equations.vector, 0)
         misfit = np.sqrt(1 + explained / max(self.freedom, 1))
         priors = width_priors(self.problem, slices, self.terms.size, self.normal, misfit)
-        if "beacon" in priors and (self.beacons.sigmas > 0).any():
-            priors["beacon"] = surveyed(self.beacons.sigmas)
-        # Clocks that agree are taken to be locked together, unless they plainly drift.
-        return {n: p.favoured(-DECISIVE) if "drift" in n else p for n, p in priors.items()}
+        if "beacon" in priors and self.places.are_surveyed:
+            priors["beacon"] = surveyed(self.places.beacons.sigmas)
+        # It takes proof to overrule the stated speed, or to say that clocks which agree drift.
+        doubted = [name for name in priors if name.partition(":")[0] in ("speed", "drift")]
+        return priors | {name: priors[name].favoured(-DECISIVE) for name in doubted}
 
     def _finest(self) -> Array:
         """The least that each noise's scale can be."""
         generous = FINEST_STATED if self.freedom - self.fitted >= _LEAST_FREEDOM else 1.0
-        problem = self.problem
-        types = [
-            1e-4 if kind.name in problem.unstated else generous for kind in problem.measurements
-        ]
-        return np.array(types + [1.0 if (self.beacons.sigmas > 0).any() else 0.01] * 2)
+        unstated = [kind.name in self.problem.unstated for kind in self.problem.measurements]
+        reports = 1.0 if self.places.are_surveyed else _FINEST_REPORT
+        return np.append(np.where(unstated, _FINEST_UNSTATED, generous), [reports, reports])
 
     def _bounded(self, linear: LinearModel) -> LinearModel:
         """An outlier's Gaussian is wide, but a value that is seconds off would still pull."""
@@ -205,67 +215,17 @@ class BeaconFit:
         return linear._replace(residual=np.clip(linear.residual, -most, most))
 
     def _linearised(self) -> LinearModel:
-        problem, dims = (
-            self.terms.corrected(self.problem, self.shared, self.stations),
-            self.problem.dims,
-        )
+        problem = self.terms.corrected(self.problem, self.shared, self.stations)
         if self.clocks:
-            problem.values[~np.isnan(problem.values[:, problem.clock]), problem.clock] -= (
-                self.clocks.errors
-            )
-        points = self.beacons.points.copy()
-        points[self.movable, :dims] += self.shared[self.moves].reshape(-1, dims)
-        linear = linear_model(
-            problem, self.terms, self.stations, problem.group, points[self.beacon]
-        )
+            arrivals = problem.values[:, problem.clock]
+            arrivals[~np.isnan(arrivals)] -= self.clocks.errors
+        points = self.places.points(self.shared[self.moves])
+        linear = linear_model(problem, self.terms, self.stations, problem.group, points)
         linear = self.paths.extended(linear, self.shared[: self.moves.start])
-
-        place = np.full(len(points), -1)
-        place[self.movable] = np.arange(len(self.movable))
-        place = place[self.beacon[linear.event]]
-        value, axis = np.nonzero(np.tile(place[:, None] >= 0, dims))
-        entries = linear.own_slopes[value, axis], (value, place[value] * dims + axis)
-        shape = len(place), dims * len(self.movable)
-        slopes = [linear.shared_slopes, sparse.csr_array(entries, shape=shape)]
+        slopes = [linear.shared_slopes, self.places.slopes(linear)]
         if self.clocks:
-            timed = sparse.eye_array(len(place), format="csc")[:, linear.column == problem.clock]
-            slopes += [sparse.csr_array(timed @ part) for part in self.clocks.slopes]
+            every = sparse.eye_array(len(linear.row), format="csc")
+            timed = sparse.csr_array(every[:, linear.column == problem.clock])
+            slopes += [timed @ part for part in self.clocks.slopes]
         linear = linear._replace(shared_slopes=sparse.hstack(slopes, format="csr"))
-        if self.beacons.are_fixed:
-            return linear._replace(
-                own_slopes=linear.own_slopes * (np.arange(linear.own_slopes.shape[1]) >= dims)
-            )
-        return _with_reports(linear, self._report_sigmas(linear), dims, len(problem.measurements))
-
-    def _report_sigmas(self, linear: LinearModel) -> Array:
-        """Each ping's, as stated; or else a start that matters half as much as the noise."""
-        stated = self.beacons.sigmas
-        if (stated > 0).any():
-            return np.where(stated > 0, stated, np.median(stated[stated > 0]))[self.beacon]
-        if not hasattr(self, "_usual"):
-            slopes = np.sqrt((linear.own_slopes[:, : self.problem.dims] ** 2).sum(axis=1))
-            self._usual = 0.5 / max(np.median(slopes / linear.sigma), 1 / self.terms.size)
-        return np.full(len(self.beacon), self._usual)
-
-
-def _with_reports(linear: LinearModel, sigmas: Array, dims: int, types: int) -> LinearModel:
-    """With each coordinate of each event's place as a value. Heights are a type of their own."""
-    event, axis = np.indices((len(sigmas), dims)).reshape(2, -1)
-    order = np.argsort(np.append(linear.event, event), kind="stable")
-    more = {
-        "row": linear.row[linear.first][event],
-        "column": types + (axis == 2),
-        "event": event,
-        "station": np.full(len(event), -1),
-        "sigma": sigmas[event],
-        "residual": np.zeros(len(event)),
-        "own_slopes": np.eye(linear.own_slopes.shape[1])[axis],
-        "condition_slopes": np.zeros((len(event), 3)),
-    }
-    joined = {name: np.concatenate([getattr(linear, name), v])[order] for name, v in more.items()}
-    none = sparse.csr_array((len(event), linear.shared_slopes.shape[1]))
-    return linear._replace(
-        first=linear.first + dims * np.arange(len(sigmas)),
-        shared_slopes=sparse.vstack([linear.shared_slopes, none], format="csr")[order],
-        **joined,
-    )
+        return self.places.held(linear, len(problem.measurements))

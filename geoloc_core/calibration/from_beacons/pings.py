@@ -13,19 +13,10 @@ from geoloc_core.base.arrays import Array, number_rows
 from geoloc_core.base.errors import InputError
 from geoloc_core.calibration.from_beacons.clock_terms import ClockTerms
 from geoloc_core.calibration.from_beacons.ping_matching import link_pings
-from geoloc_core.calibration.from_beacons.rough_clocks import Readings, rough_clocks
+from geoloc_core.calibration.from_beacons.places import Beacons
+from geoloc_core.calibration.from_beacons.rough_clocks import Readings, keeps_time, rough_clocks
 from geoloc_core.interfaces.problem import Problem
 from geoloc_core.models.measurements import Tdoa, Toa
-
-
-class Beacons(NamedTuple):
-    names: Array
-    points: Array
-    """In search coordinates."""
-    sigmas: Array
-    """How well each was surveyed, in metres on each axis; NaN if not said."""
-    are_fixed: bool
-    """Whether each stays for many pings, and so repeats its error."""
 
 
 class Pings(NamedTuple):
@@ -57,7 +48,7 @@ def pings_of(
         # With nothing else to go by, each sensor's n-th row of a beacon is of its n-th ping.
         link = pd.Series(number_rows(beacon, problem.time, problem.sensor, problem.reference))
         stated = number_rows(beacon, problem.time, link.groupby(link).cumcount().to_numpy())
-    problem, aliased = evolve(problem, group=stated, labelled=True), list[int]()
+    problem = evolve(problem, group=stated, labelled=True)
     differences = [i for i, kind in enumerate(problem.measurements) if type(kind) is Tdoa]
     if arrivals is None and differences and np.ptp(problem.time) > 0:
         problem, source = _as_arrivals(problem, differences[0])
@@ -69,47 +60,59 @@ def pings_of(
     rows = np.flatnonzero(~np.isnan(problem.values[:, column]))
     emitters = problem.frame.cartesian(beacons.points)[beacon]
     travel = problem.measurements[column].predict(emitters, problem.sites)
-    values, sigma = problem.values[rows, column], problem.sigmas[rows, column]
-    emitted, sensor, ping = values - travel[rows], problem.sensor[rows], problem.group[rows]
-    is_absolute = not problem.free[column]
-    times = problem.time[rows] if arrivals is None else None
-    if arrivals is not None and is_absolute:
-        times = arrivals[rows] - values
-        ping = number_rows(ping, np.round(times, 6))
-    elif arrivals is not None and event is None:
-        tolerance = 10 * sigma.max() + 0.1 * travel[rows].max()  # The speed may be a tenth off.
-        ping, aliased = link_pings(emitted, sensor, beacon[rows], tolerance)
-    alone = ping.max() + 1 + np.arange(len(ping))
-    ping = np.where(ping < 0, alone, ping)
-    # A ping's rows must share their knots, so they share one time to the last digit.
-    times = (
-        None if times is None else times[np.unique(ping, return_index=True)[1]][number_rows(ping)]
-    )
-    readings = Readings(emitted, sigma, sensor, ping, times, is_absolute)
-    rough = rough_clocks(readings, float(np.ptp(travel[rows])))
+    readings, aliased = _readings(problem, rows, travel, beacon, event is not None, arrivals)
+    rough, table = rough_clocks(readings, float(np.ptp(travel[rows]))), problem.values.copy()
+    listed = beacons.times.take(beacon[rows]).since(problem.origin[rows])
+    if readings.times is None and not beacons.are_fixed and keeps_time(listed, readings, rough):
+        readings = readings._replace(
+            emitted=readings.emitted - listed, times=listed, is_absolute=True
+        )
+        rough = rough_clocks(readings, 0.0)
+        table[rows, column] -= listed
+        problem = evolve(problem, free=tuple(f and i != column for i, f in enumerate(problem.free)))
 
-    tied = np.isin(sensor, list(rough.clocks)) & ~np.isnan(rough.times)
-    tied &= is_absolute | (np.bincount(ping, tied)[ping] > 1)
+    tied = np.isin(readings.sensor, list(rough.clocks)) & ~np.isnan(rough.times)
+    tied &= readings.is_absolute | (np.bincount(readings.ping, tied)[readings.ping] > 1)
     if not tied.any():
         raise InputError(
             "No two sensors could be shown to have heard the same pings. "
             "Check the beacons and --speed."
         )
-    group, table, sent = (
-        problem.group + alone[-1] + 1,
-        problem.values.copy(),
-        np.zeros(len(problem)),
-    )
-    group[rows], sent[rows], table[rows[~tied], column] = ping, rough.times, np.nan
+    group, sent = problem.group + readings.ping.max() + 1, np.zeros(len(problem))
+    group[rows], sent[rows], table[rows[~tied], column] = readings.ping, rough.times, np.nan
     kept = np.flatnonzero(~np.isnan(table).all(axis=1))
     kept = kept[np.argsort(group[kept], kind="stable")]
     timed = kept[~np.isnan(table[kept, column])]
     # The time of a difference is that of its ping.
     delays = travel[timed] * (arrivals is not None)
     clocks = ClockTerms(rough, problem.sensor[timed], sent[timed], delays)
-    sound = np.isin(timed, rows[rough.sound])
     problem = evolve(evolve(problem, values=table).take(kept), group=number_rows(group[kept]))
-    return Pings(problem, beacon[kept], clocks, sound, aliased)
+    return Pings(problem, beacon[kept], clocks, np.isin(timed, rows[rough.sound]), aliased)
+
+
+def _readings(
+    problem: Problem,
+    rows: Array,
+    travel: Array,
+    beacon: Array,
+    is_labelled: bool,
+    arrivals: Array | None,
+) -> tuple[Readings, list[int]]:
+    """Of the `rows` that have an arrival time; and the sensors whose offsets are in doubt."""
+    assert problem.clock is not None
+    values, sigma = problem.values[rows, problem.clock], problem.sigmas[rows, problem.clock]
+    emitted, sensor, ping = values - travel[rows], problem.sensor[rows], problem.group[rows]
+    if arrivals is None:
+        return Readings(emitted, sigma, sensor, ping, problem.time[rows], False), []
+    if not problem.free[problem.clock]:  # `--known` gives all of them one emission time.
+        times = np.full(len(rows), np.median(arrivals[rows] - values))
+        return Readings(emitted, sigma, sensor, ping, times, True), []
+    if is_labelled:
+        return Readings(emitted, sigma, sensor, ping, None, False), []
+    tolerance = 10 * sigma.max() + 0.1 * travel[rows].max()  # The speed may be a tenth off.
+    ping, aliased = link_pings(emitted, sensor, beacon[rows], tolerance)
+    ping = np.where(ping < 0, ping.max() + 1 + np.arange(len(ping)), ping)
+    return Readings(emitted, sigma, sensor, ping, None, False), aliased
 
 
 def _as_arrivals(problem: Problem, column: int) -> tuple[Problem, Array]:

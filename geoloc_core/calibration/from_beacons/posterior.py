@@ -73,7 +73,9 @@ class Posterior(NamedTuple):
             basis = np.diff(clocks.basis(times).data.reshape(2, 4), axis=0)[0]
             own = _among_clocks(equations.wander_covariance, k % clocks.knots, basis)
             rates[end] = doubts(change[0], own) / step
-        return cls(covariance, of_terms, at_knots, rates)
+        drifts = np.diag(covariance)[len(fit.shared) + count :][:count]
+        is_locked = clocks.agrees & (clocks.intensities == 0) & (drifts == 0)
+        return cls(covariance, of_terms, at_knots, rates * ~is_locked)
 
 
 def own_variances(covariance: Array, is_relative: bool) -> Array:

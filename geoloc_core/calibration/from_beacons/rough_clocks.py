@@ -100,6 +100,19 @@ def rough_clocks(readings: Readings, crossing: float) -> RoughClocks:
     return rough
 
 
+def keeps_time(listed: Array, readings: Readings, rough: RoughClocks) -> bool:
+    """Whether the times that are `listed` for each row's ping are as good as the arrivals."""
+    rows = np.unique(np.where(np.isnan(rough.times), -1, readings.ping), return_index=True)[1]
+    rows = rows[~np.isnan(rough.times[rows])]
+    if np.isnan(listed).any() or len(rows) < _LEAST_AGREEING:
+        return False
+    rows = rows[np.argsort(listed[rows])]
+    apart = rough.times[rows] - listed[rows]
+    misses = _local_misses(listed[rows], apart) if len(rows) >= _LEAST_FOR_NOISE else np.diff(apart)
+    noise = np.median([np.median(clock.series.variances) for clock in rough.clocks.values()])
+    return bool(np.quantile(np.abs(misses), 0.75) < 1.5 * np.sqrt(noise))
+
+
 def _one_array(readings: Readings, crossing: float) -> RoughClocks:
     sigma = float(np.median(readings.sigma))
     shared = pd.Series(readings.sensor).groupby(readings.ping).transform("nunique") > 1
@@ -206,15 +219,20 @@ def _fit(readings: Readings, rows: Array, others: Array) -> RoughClock:
     sigma = np.sqrt(2) * readings.sigma[rows]
     if len(rows) >= _LEAST_FOR_NOISE:
         # A misplaced sensor is noisy until it is moved. Neighbours show that, whatever the clock.
-        share = (times[1:-1] - times[:-2]) / np.maximum(times[2:] - times[:-2], 1e-9)
-        misses = values[1:-1] - (1 - share) * values[:-2] - share * values[2:]
-        misses /= sigma[1:-1] * np.sqrt(1 + share**2 + (1 - share) ** 2)
+        misses = _local_misses(times, values) / sigma[1:-1]
         sigma = sigma * max(MAD_TO_SIGMA * np.median(np.abs(misses)), 1)
     series = Series(times, values, sigma**2)
     # From wander that the whole run would barely show, to wander that each reading would.
     wander = INTENSITIES * np.ptp(times) ** 3 / np.median(sigma) ** 2
     telling = INTENSITIES[(wander > 1) & (wander < 100 * len(rows) ** 3)]
     return RoughClock(rows, series, History.of(series, np.append(0, telling[::5])))
+
+
+def _local_misses(times: Array, values: Array) -> Array:
+    """How far each value is from the line through its neighbours, scaled to its own noise."""
+    share = (times[1:-1] - times[:-2]) / np.maximum(times[2:] - times[:-2], 1e-9)
+    misses = values[1:-1] - (1 - share) * values[:-2] - share * values[2:]
+    return misses / np.sqrt(1 + share**2 + (1 - share) ** 2)
 
 
 def _errors_at(clock: RoughClock, readings: Readings, rows: Array) -> Array:

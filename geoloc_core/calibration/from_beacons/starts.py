@@ -10,6 +10,9 @@ from geoloc_core.calibration.from_events.scales import Scales
 from geoloc_core.calibration.from_events.terms import Terms
 from geoloc_core.interfaces.problem import Problem
 
+IGNORED = 1e-20
+"""The share of its weight that a wild value keeps."""
+
 _LEAST_VALUES = 3
 # In sigmas. A bias this far from the others' is not of their kind, and shares no prior with them.
 _FAR = 30.0
@@ -69,7 +72,7 @@ def first_noises(
         noises.append(Noise(scale=float(scale), factors=factors, outlier_width=float(width)))
         weights[own] = noises[-1].direct(linear.sigma[own], station) ** -2
     is_wild |= (linear.column != problem.clock) & (linear.residual**2 * weights > _WILD**2)
-    return noises, weights * np.where(is_wild, 1e-20, 1)
+    return noises, weights * np.where(is_wild, IGNORED, 1)
 
 
 def _median(values: Array, period: float | None) -> float:

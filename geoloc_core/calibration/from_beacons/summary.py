@@ -14,10 +14,11 @@ from geoloc_core.calibration.from_beacons.fitting import BeaconFit
 from geoloc_core.calibration.from_beacons.pings import NodeArrival
 from geoloc_core.calibration.from_beacons.posterior import Posterior, own_variances
 from geoloc_core.calibration.from_events.storage import terms_data
-from geoloc_core.calibration.result import Move, SensorCalibration
+from geoloc_core.calibration.sensor_entry import Move, SensorCalibration
 from geoloc_core.io.json_documents import plain
 
 _LEAST_FOR_NOISE = 8
+_WILD = 10
 # Of the time to cross the array. A row that is less sure than this does more harm than good.
 _MOST_DOUBT = 0.05
 
@@ -34,6 +35,10 @@ class Summary:
         self.shifts = in_three_dimensions(terms.by_station(fit.shared, "position")[:-1])
         self.listed = problem.frame.from_cartesian(np.nan_to_num(terms.stations.homes))
         self.found = self.listed + self.shifts / problem.frame.stretch(self.listed)
+
+    @property
+    def speed_factor(self) -> float:
+        return float(np.exp(self.fit.shared[self.fit.terms.slices.get("speed", slice(0))].sum()))
 
     def common(self, name: str) -> float:
         return float(self.fit.shared[self.fit.terms.slices.get(f"common:{name}", slice(0))].sum())
@@ -91,9 +96,14 @@ class Summary:
         homes = np.where(fit.terms.stations.fixed[:, None], frame.cartesian(self.found), np.nan)
         terms = evolve(fit.terms, stations=evolve(fit.terms.stations, homes=homes))
         data = terms_data(terms, self.posterior.terms, frame, names)
-        if (column := fit.problem.clock) is not None:
-            data["most_doubt"] = _MOST_DOUBT * fit.scales.spans(fit.problem)[column]
         return plain(data)
+
+    @property
+    def most_doubt(self) -> float | None:
+        fit, column = self.fit, self.fit.problem.clock
+        return (
+            None if column is None else float(_MOST_DOUBT * fit.scales.spans(fit.problem)[column])
+        )
 
     def _clocks(self) -> dict[int, Clock]:
         fit = self.fit
@@ -102,7 +112,13 @@ class Summary:
         timed, kind = fit.linear.column == column, fit.problem.measurements[column]
         seen = self.misses[timed], self.variances[timed]
         elsewhere = isinstance(kind, NodeArrival)
-        return clock_records(fit.clocks, self.posterior, *seen, self.common(kind.name), elsewhere)
+        records = clock_records(
+            fit.clocks, self.posterior, *seen, self.common(kind.name), elsewhere
+        )
+        # A sensor whose arrivals are mostly wild has no clock to speak of.
+        typical = pd.Series(np.abs(seen[0])).groupby(self.sensor[timed]).median()
+        most = max(self.most_doubt or 0, _WILD * typical.median())
+        return {sensor: clock for sensor, clock in records.items() if typical[sensor] <= most}
 
     def _moves(self, sensor: int) -> tuple[Move, ...]:
         fit, frame, moves = self.fit, self.fit.problem.frame, []
