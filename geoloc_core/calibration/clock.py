@@ -13,6 +13,8 @@ class Jump:
     start: float
     stop: float
     size: float
+    is_sure: bool = True
+    """If not, it may have been wander. It is allowed for, and not named."""
 
 
 @frozen(kw_only=True)
@@ -41,6 +43,9 @@ class Clock:
     wander: float = 0.0
     """The variance that the rate gains in a second."""
 
+    curvature: float = 0.0
+    """How fast the rate has changed over long stretches, as it may go on to past the ends."""
+
     jumps: tuple[Jump, ...] = ()
     lapses: tuple[Lapse, ...] = ()
     is_read_elsewhere: bool = False
@@ -50,9 +55,13 @@ class Clock:
         ordered = (np.diff(self.readings) > 0).all() and np.isfinite(self.errors).all()
         if not (len(self.readings) == len(self.errors) > 0 and ordered):
             raise ValueError("a clock needs rising readings, and an error for each")
-        spreads = np.array([*self.doubts, *self.rate_doubts, self.wander])
+        spreads = np.array([*self.doubts, *self.rate_doubts, self.wander, self.curvature])
         if len(self.doubts) not in (0, len(self.readings)) or not (spreads >= 0).all():
             raise ValueError("a clock needs a doubt for each reading, and none below zero")
+
+    @property
+    def sure_jumps(self) -> list[Jump]:
+        return [jump for jump in self.jumps if jump.is_sure]
 
     def error_at(self, readings: Array) -> Array:
         return self.at(readings)[0]
@@ -89,7 +98,8 @@ class Clock:
         beyond = np.abs(readings - inside)
         doubts = np.interp(inside, self.readings, self.doubts or np.zeros(len(self.readings)))
         doubts = doubts + np.where(readings < inside, *self.rate_doubts) * beyond
-        doubts = np.sqrt(doubts**2 + self.wander * beyond**3 / 3)
+        bent = self.curvature * beyond**2 / 2
+        doubts = np.sqrt(doubts**2 + self.wander * beyond**3 / 3 + bent**2)
         if len(self.readings) == 1:
             return np.full(len(readings), self.errors[0]), doubts
         spline = CubicSpline(self.readings, self.errors, bc_type="natural")

@@ -28,7 +28,7 @@ def calibration_figure(
     residuals over time and by sensor.
     """
     kinds = [] if residuals is None else list(residuals.groupby("type"))
-    has_faults = bool(misplaced) or any(clock.jumps for clock in clocks.values())
+    has_faults = bool(misplaced) or any(clock.sure_jumps for clock in clocks.values())
     rows = max(bool(clocks) + has_faults + len(kinds), 1)
     figure, panels = new_figure(11, 3.5 * rows, rows, 2)
     if clocks:
@@ -88,16 +88,16 @@ def _draw_clocks(
 
 def _draw_jumps(axes: Axes, clocks: dict[str, Clock]) -> None:
     """A line for each clock that jumps, since their sizes can differ a millionfold."""
-    jumpy = [(index, name) for index, name in enumerate(clocks) if clocks[name].jumps]
+    jumpy = [(index, name) for index, name in enumerate(clocks) if clocks[name].sure_jumps]
     for level, (index, name) in enumerate(jumpy):
         clock = clocks[name]
         axes.plot(_hours(clock, np.array(clock.readings)[[0, -1]]), [level] * 2, **_style(index))
-        for jump in clock.jumps:
+        for jump in clock.sure_jumps:
             hours = _hours(clock, np.array([jump.start, jump.stop]))
             axes.plot(hours, [level] * 2, color=colour(index), linewidth=6, solid_capstyle="butt")
             axes.plot(hours.mean(), level, "^" if jump.size > 0 else "v", color=colour(index))
             size = ("+" if jump.size > 0 else "-") + quantity(jump.size, Toa())
-            if len(jumpy) <= _MOST_LABELS >= len(clock.jumps):
+            if len(jumpy) <= _MOST_LABELS >= len(clock.sure_jumps):
                 axes.annotate(size, (hours.mean(), level), (0, 7), ha="center", **_LABEL)
     axes.set_yticks(range(len(jumpy)), [literal(name)[:18] for _, name in jumpy])
     axes.set(xlabel="hours", ylim=(-0.5, max(len(jumpy), 1) - 0.4))

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 # What version 1 lacks is left out where it is not needed, so that such files stay as they were.
 _NEW_FIELDS = (
     *("learned", "misplaced", "uncertainty", "speed_factor", "most_doubt", "doubt", "moves"),
-    *("doubts", "rate_doubts", "wander", "jumps", "lapses", "is_read_elsewhere"),
+    *("doubts", "rate_doubts", "wander", "curvature", "jumps", "lapses", "is_read_elsewhere"),
 )
 
 

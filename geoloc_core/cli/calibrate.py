@@ -69,8 +69,8 @@ def _show_calibration(calibration: "Calibration") -> None:
             row["drift (ppm)"] = (
                 f"{1e6 * (clock.errors[-1] - clock.errors[0]) / span:.3f}" if span else ""
             )
-            if clock.jumps:
-                row["jumps"] = str(len(clock.jumps))
+            if clock.sure_jumps:
+                row["jumps"] = str(len(clock.sure_jumps))
         if entry.moves and (moved := max(math.hypot(*move.shift) for move in entry.moves)):
             row["moved (m)"] = f"{moved:.3g}" if moved < 100 else f"{moved:.0f}"
         row |= {f"{column} bias": f"{value:.3g}" for column, value in entry.bias.items()}

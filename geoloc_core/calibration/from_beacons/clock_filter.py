@@ -37,7 +37,7 @@ _FIRST = 30.0
 def likeliest_labels(
     times: Array, values: Array, variances: Array, intensity: float, log_priors: Array
 ) -> tuple[Array, float]:
-    """Each reading's label, and their log-likelihood. `log_priors` has one entry a label."""
+    """Each reading's label, and their log-likelihood. `log_priors` is by reading and label."""
     # A labelling is its state, its score, and a key. Of those with one key, the best is kept.
     beams, count, best = np.zeros((2, _BEAM, 7)), 1, 0.0
     beams[0, 0, 2] = -1.0
@@ -51,10 +51,10 @@ def likeliest_labels(
             before = (old[h, 0], old[h, 1], old[h, 2], old[h, 3], old[h, 4])
             state, key = _predicted(before, step, intensity), int(old[h, 6])
             for label in range(4 if before[2] >= 0 and step > 0 else 2):
-                if old[h, 5] + log_priors[label] - math.log(variances[i]) / 2 < best + _PRUNED:
+                if old[h, 5] + log_priors[i, label] - math.log(variances[i]) / 2 < best + _PRUNED:
                     continue
                 after, gain = _updated(state, step, values[i], variances[i], label)
-                score = old[h, 5] + gain + log_priors[label]
+                score = old[h, 5] + gain + log_priors[i, label]
                 # The key is the last break, and which of the last three readings were wild.
                 own = 8 * (4 * i + label) if label > WILD else key - key % 8 + (2 * key + label) % 8
                 place = _place(new, kept, own)

@@ -22,9 +22,12 @@ INTENSITIES = np.append(0, 10.0 ** np.arange(-32, -7.9, 0.5))
 
 # A bare crystal changes by about 10 ppm in an hour of sunshine. More than that takes evidence.
 _USUAL_INTENSITY = 3e-14
-# The jumps that one clock is expected to make in a run, before its readings have their say.
-_EXPECTED_BREAKS = 0.02
+# The breaks that one clock is expected to make in a run. A jump that is missed makes wrong fixes,
+# so the fit expects many. A jump that is named had better be there, so that takes the fewer.
+_EXPECTED_BREAKS, _EXPECTED_IF_NAMED = 2.0, 0.03
 _LEAST_WILD_SHARE = 0.02
+# Among a handful of readings, one that is off is still likelier wild than two jumps.
+_LIKELIEST_BREAK = 0.1
 # Breaks with fewer sound readings than this between them are one disturbance.
 _STEADY_READINGS = 5
 _MOST_TESTED = 20
@@ -42,10 +45,12 @@ class Series(NamedTuple):
 
 class History(NamedTuple):
     labels: Array
+    is_sure: Array
+    """Whether a break there is beyond doubt."""
     errors: Array
     rates: Array
     innovations: Array
-    """These four have one entry a reading."""
+    """These five have one entry a reading."""
     log_likelihoods: Array
     """Of each of `INTENSITIES`."""
 
@@ -53,9 +58,7 @@ class History(NamedTuple):
     def of(cls, series: Series, intensities: Array, wild_share: float = 0.0) -> "History":
         """Under the best of these `intensities`."""
         series = Series(*map(np.ascontiguousarray, series))
-        breaks = _EXPECTED_BREAKS / len(series.times)
-        wild = float(np.clip(wild_share, _LEAST_WILD_SHARE, 0.4))
-        log_priors = np.log([1 - wild, wild, breaks, breaks])
+        log_priors = _label_priors(series.times, wild_share)
         tried = [likeliest_labels(*series, q, log_priors) for q in intensities]
         best = int(np.argmax([score for _, score in tried] + _log_prior(intensities)))
         labels, intensity = tried[best][0], intensities[best]
@@ -65,10 +68,13 @@ class History(NamedTuple):
             kept &= ~disturbed
             labels[:] = WILD
             rest = Series(*(part[kept] for part in series))
-            labels[kept] = likeliest_labels(*rest, intensity, log_priors)[0]
-        _drop_needless_breaks(series, labels, log_priors)
+            priors = _label_priors(rest.times, wild_share)
+            labels[kept] = likeliest_labels(*rest, intensity, priors)[0]
+        is_sure = _test_breaks(series, labels, log_priors) > np.log(
+            _EXPECTED_BREAKS / _EXPECTED_IF_NAMED
+        )
         scores, course = filtered(*series, np.append(INTENSITIES, intensity), labels)
-        return cls(labels, course[0], course[1], course[2], scores[:-1])
+        return cls(labels, is_sure, course[0], course[1], course[2], scores[:-1])
 
     @property
     def sound(self) -> Array:
@@ -105,18 +111,29 @@ def _log_prior(intensities: Array) -> Array:
     return -np.log1p(intensities / _USUAL_INTENSITY)
 
 
-def _drop_needless_breaks(series: Series, labels: Array, log_priors: Array) -> None:
-    """The search had a few intensities to choose from. A break must beat every other too."""
+def _label_priors(times: Array, wild_share: float) -> Array:
+    """Shape (readings, labels), as logs. The longer a silence, the likelier a break in it."""
+    gaps = np.diff(times, prepend=times[0]) / max(np.ptp(times), 1e-9)
+    breaks = np.minimum(_EXPECTED_BREAKS * (gaps + 0.1 / len(times)), _LIKELIEST_BREAK)
+    wild = np.full(len(times), np.clip(wild_share, _LEAST_WILD_SHARE, 0.4))
+    return np.log(np.column_stack([1 - wild, wild, breaks, breaks]))
+
+
+def _test_breaks(series: Series, labels: Array, log_priors: Array) -> Array:
+    """The log odds of each break, whatever the intensity. Those that lose are dropped, in place."""
 
     def evidence() -> float:
         scores = filtered(*series, INTENSITIES, labels)[0] + _log_prior(INTENSITIES)
-        return float(logsumexp(scores) + log_priors[labels].sum())
+        return float(logsumexp(scores) + log_priors[np.arange(len(labels)), labels].sum())
 
+    odds = np.full(len(labels), np.inf)
     for place in np.flatnonzero(labels > WILD)[:_MOST_TESTED]:
         label, with_it = labels[place], evidence()
         labels[place] = SOUND
-        if evidence() < with_it:
+        odds[place] = with_it - evidence()
+        if odds[place] > 0:
             labels[place] = label
+    return odds
 
 
 def _disturbed(labels: Array) -> Array:

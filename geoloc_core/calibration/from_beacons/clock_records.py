@@ -8,6 +8,11 @@ from geoloc_core.calibration.from_beacons.clock_terms import ClockTerms
 from geoloc_core.calibration.from_beacons.posterior import Posterior
 from geoloc_core.calibration.from_events.evidence import DECISIVE
 
+MANY_STEPS = 3
+"""So many small jumps are a rough clock's way of wandering."""
+
+# In sigmas.
+_SMALL_STEP = 10
 # A jump may have come at any moment that is less than this much less likely: log(1000).
 _UNLIKELY = 6.9
 # In sigmas. A reading further off is wild, and says nothing of which side it is on.
@@ -32,6 +37,7 @@ def clock_records(
     smooth += clocks.steady[:count] + np.outer(
         clocks.phase(knots), clocks.steady[count : 2 * count]
     )
+    curvatures = _curvatures(clocks)
     readings = knots[:, None] + smooth * (not is_read_elsewhere)
     if clocks.reference is not None:
         smooth = smooth - smooth[:, clocks.sensors == clocks.reference]
@@ -49,23 +55,48 @@ def clock_records(
         arrived = times + clocks.travel[rows]
         steady = arrived + np.interp(arrived, knots, readings[:, k] - knots)
         jumps = []
-        for moment, size in zip(clocks.moments[k], sizes, strict=True):
+        sure = clocks.histories[k].is_sure[clocks.histories[k].jumps]
+        small = sizes**2 < _SMALL_STEP**2 * np.median(variances[rows])
+        sure = (sure & ~(small & (small.sum() >= MANY_STEPS))).tolist()
+        for moment, size, is_sure in zip(clocks.moments[k], sizes.tolist(), sure, strict=True):
             first = int(np.searchsorted(times, moment))
             ends = steady[list(_bracket(first, size, misses[rows], variances[rows]))]
-            jumps.append(Jump(start=float(ends.min()), stop=float(ends.max()), size=float(size)))
+            start, stop = sorted(ends.tolist())
+            jumps.append(Jump(start=start, stop=stop, size=size, is_sure=is_sure))
         stamps = steady + (times[:, None] >= clocks.moments[k]) @ sizes * (not is_read_elsewhere)
         is_wild = misses[rows] ** 2 > _WILD**2 * variances[rows]
+        doubts = np.hypot(posterior.doubts[:, k], curvatures[k] * _unheard(knots, times) ** 2 / 2)
         records[int(clocks.sensors[k])] = Clock(
             readings=tuple(readings[:, k].tolist()),
             errors=tuple(smooth[:, k].tolist()),
-            doubts=tuple(float(f"{doubt:.3g}") for doubt in posterior.doubts[:, k]),
+            doubts=tuple(float(f"{doubt:.3g}") for doubt in doubts),
             rate_doubts=tuple(posterior.rate_doubts[:, k].tolist()),
             wander=float(clocks.intensities[k]),
+            curvature=float(curvatures[k]),
             jumps=tuple(jumps),
             lapses=tuple(_lapses(stamps, misses[rows], is_wild, wild_sizes, jump_count)),
             is_read_elsewhere=is_read_elsewhere,
         )
     return records
+
+
+def _curvatures(clocks: ClockTerms) -> Array:
+    """Each clock's root mean square. A crystal that warms up bends one way for longer than a
+    random walk would. One that was heard briefly is taken to bend as the others do.
+    """
+    wander, lag = clocks.wander.reshape(-1, len(clocks)), max(clocks.knots // 8, 1)
+    bends = wander[2 * lag :] - 2 * wander[lag:-lag] + wander[: -2 * lag]
+    curvatures = np.sqrt(np.mean(bends**2, axis=0)) / (lag * clocks.span / clocks.knots) ** 2
+    is_brief = np.array([np.ptp(clocks.times[rows]) < clocks.span / 2 for rows in clocks.rows])
+    usual = np.sqrt(np.mean(curvatures[~is_brief] ** 2)) if not is_brief.all() else 0.0
+    return np.maximum(curvatures, usual * is_brief) * (clocks.intensities > 0)
+
+
+def _unheard(knots: Array, times: Array) -> Array:
+    """How far each knot is from the readings; less, where it has some on both sides."""
+    after, times = np.searchsorted(times, knots), np.concatenate([[-np.inf], times, [np.inf]])
+    with np.errstate(divide="ignore"):
+        return 1 / (1 / (knots - times[after]) + 1 / (times[after + 1] - knots))
 
 
 def _bracket(first: int, size: float, misses: Array, variances: Array) -> tuple[int, int]:

@@ -193,7 +193,7 @@ class ClockTerms:
                 # A smoothing spline's bandwidth is (σ² · gap / q)^¼.
                 wanted = max(wanted, self.span * (history.intensity / (noise * gap)) ** 0.25)
             if (history.labels == KINK).any():
-                wanted = max(wanted, most / 2)
+                wanted = max(wanted, min(most / 2, 3 * _USUAL_KNOTS))
         wanted = min(wanted, 2 * most, _BUDGET / len(self) ** 2)
         return KNOTS_IN_A_BLOCK * (int(wanted) // KNOTS_IN_A_BLOCK + 2)
 

@@ -7,6 +7,7 @@ import numpy as np
 from geoloc_core.base.arrays import Array, length
 from geoloc_core.base.timestamps import Instants
 from geoloc_core.calibration.clock import Clock
+from geoloc_core.calibration.from_beacons.clock_records import MANY_STEPS
 from geoloc_core.calibration.from_beacons.summary import Summary
 from geoloc_core.calibration.from_events.findings import quantity, two_digits
 from geoloc_core.calibration.sensor_entry import SensorCalibration
@@ -137,17 +138,19 @@ def _of_clock(name: str, clock: Clock, origin: int, scale: Scale) -> Iterator[st
         start, stop = readings - errors * (not clock.is_read_elsewhere)
         return f"between {text(start, stop - start)} and {text(stop, stop - start)}"
 
-    jumped = 0.0
-    for jump in clock.jumps[: 2 * _MOST_LISTED]:
+    for jump in clock.sure_jumps[: 2 * _MOST_LISTED]:
         ends = np.array([jump.start, jump.stop])
+        jumped = sum(earlier.size for earlier in clock.jumps[: clock.jumps.index(jump)])
         errors, own = clock.smooth_at(ends)[0], ""
         if not clock.is_read_elsewhere and abs(errors[0] + jumped) > np.ptp(ends):
             own = f" (after it read {text(jump.start + jumped, np.ptp(ends))})"
         way, size = "ahead" if jump.size > 0 else "back", quantity(jump.size, Toa())
         yield f"The clock of {name} jumped {size} {way} {between(ends, errors)}{own}."
-        jumped += jump.size
-    if (more := len(clock.jumps) - 2 * _MOST_LISTED) > 0:
+    if (more := len(clock.sure_jumps) - 2 * _MOST_LISTED) > 0:
         yield f"The clock of {name} jumped {more} more times."
+    if len(steps := [abs(jump.size) for jump in clock.jumps if not jump.is_sure]) >= MANY_STEPS:
+        most = quantity(max(steps), Toa())
+        yield f"The clock of {name} is rough: it made {len(steps)} small steps, of up to {most}."
     closed = [lapse for lapse in clock.lapses if None not in (lapse.start, lapse.stop)]
     for lapse in closed[:_MOST_LISTED]:
         ends = np.array([lapse.start, lapse.stop])

@@ -33,6 +33,11 @@ _SETTLED = 0.02
 _LEAST_FREEDOM = 30
 # Of the sigma that an unstated noise starts from, and of the one that reports start from.
 _FINEST_UNSTATED, _FINEST_REPORT = 1e-4, 0.01
+# It takes proof to overrule the stated speed, or to say that clocks which agree drift. And a survey
+# that few beacons cannot check is trusted seven to one, as it is outright without them.
+_LOG_ODDS = {"speed": -DECISIVE, "drift": -DECISIVE, "position": -2, "beacon": -2, "path": -2}
+# With a smaller share of the values, paths that repeat cannot mislead the shared terms.
+_FEW_REPEATS = 0.1
 # Enough to choose the noise's tails from.
 _VALUES_FOR_TAILS = 12_000
 # Of the array's size, or of the speed: as far as one linearisation can be trusted.
@@ -55,6 +60,8 @@ class BeaconFit:
         points = beacons.points[beacon]
         plain = linear_model(problem, self.terms, self.stations, problem.group, points)
         self.paths = Paths.of(problem, plain, points, scales.size)
+        if self.paths.covered.mean() < _FEW_REPEATS:
+            self.paths = Paths(self.paths.slopes[:, :0], {})
         self.places = Places.of(beacons, beacon, plain, problem.dims, scales.size)
         first = len(self.terms) + self.paths.slopes.shape[1]
         self.moves = slice(first, first + problem.dims * len(self.places.movable))
@@ -198,9 +205,8 @@ class BeaconFit:
         priors = width_priors(self.problem, slices, self.terms.size, self.normal, misfit)
         if "beacon" in priors and self.places.are_surveyed:
             priors["beacon"] = surveyed(self.places.beacons.sigmas)
-        # It takes proof to overrule the stated speed, or to say that clocks which agree drift.
-        doubted = [name for name in priors if name.partition(":")[0] in ("speed", "drift")]
-        return priors | {name: priors[name].favoured(-DECISIVE) for name in doubted}
+        odds = {name: _LOG_ODDS.get(name.partition(":")[0], 0.0) for name in priors}
+        return {name: prior.favoured(odds[name]) for name, prior in priors.items()}
 
     def _finest(self) -> Array:
         """The least that each noise's scale can be."""

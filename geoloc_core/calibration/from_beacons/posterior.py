@@ -87,7 +87,7 @@ def own_variances(covariance: Array, is_relative: bool) -> Array:
         return diagonal.clip(0)
     apart = (diagonal[:, None] + diagonal - 2 * covariance).clip(0)
     variances = apart.mean(axis=1) + 1e-100
-    for _ in range(6):
+    for _ in range(10):
         weights = (1 / variances) / (1 / variances).sum()
         from_mean = apart @ weights - weights @ apart @ weights / 2
         # Going half way keeps the best clock from being taken for perfect.
