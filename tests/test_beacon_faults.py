@@ -6,12 +6,12 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from campaigns import RADIO, WATER, campaign
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from campaigns import RADIO, WATER, campaign
-from geoloc_core import Calibration, InputError, calibrate, follow, locate
+from geoloc_core import Calibration, InputError, calibrate, follow, locate, score
 from geoloc_core.calibration.clock import Clock, Jump
 from geoloc_core.calibration.from_beacons.block_tridiagonal import BlockTridiagonal, band_of
 from geoloc_core.calibration.from_beacons.posterior import own_variances
@@ -234,6 +234,48 @@ def test_one_shots_error_is_in_every_ellipse_and_does_not_average_away(monkeypat
     monkeypatch.setattr("geoloc_core.localization.running.widened", pooled)
     together = locate(later, calibration=learned, **FLAGS, **STATED).arrays.covariance[0]
     assert together == pytest.approx(exact / 4 + exact, rel=0.05)
+
+
+def test_following_goes_on_past_rows_that_are_all_left_out(faulty):
+    run, learned = faulty
+    rows = run.table.query("emitter == 'tag' and 1500 < sent < 1520").sort_values("sent")
+    rows = rows.drop(columns=["sent", "emitter"])
+    early = rows[:5].assign(event="early", toa=-1e6)
+    with pytest.raises(InputError, match="not known then"):
+        locate(early, run.sensors, calibration=learned, **run.flags)
+    lines = pd.concat([early, rows]).to_csv(index=False).splitlines(keepends=True)
+    live = pd.concat(p.fixes for p in follow(lines, run.sensors, calibration=learned, **run.flags))
+    assert set(live.query("status != 'failed'").event) == set(rows.event)
+
+
+def test_real_clocks(data):
+    """Four of its fifteen minutes, which hold two of the jumps."""
+    folder, flags = data / "real-clocks", {"speed": "radio", "sigma": {"toa_ns": 100}}
+    table = pd.read_csv(folder / "arrivals.csv").query("3200 <= event < 6800")
+    learned = calibrate(table, folder / "sensors.csv", beacons=folder / "beacons.csv", **flags)
+    answer = pd.read_csv(folder / "answer.csv", index_col="sensor")
+    large = {name: max(sizes, key=abs) for name, sizes in jump_sizes(learned).items()}
+    large = {int(name): size for name, size in large.items() if abs(size) > 1e-6}
+    assert large == pytest.approx(answer.jump[[203, 659]].to_dict(), abs=3e-7)
+    assert learned.misplaced == ("240",)
+    truth = pd.read_csv(folder / "truth.csv").query("3200 <= event < 6800")
+    rows = table[table.event.isin(truth.event)]
+    fixes = locate(rows, folder / "sensors.csv", calibration=learned, **flags, **STATED).fixes
+    scores = score(fixes, truth)
+    assert scores["median"] <= 28
+    assert scores["p90"] <= 190
+    assert scores["coverage"] >= 0.88
+
+
+def test_calibrating_locards_keeps_its_receivers_and_its_coverage(data):
+    folder, flags = data / "locards", {"speed": "radio", "sigma": {"toa_ns": 125}}
+    table, truth = pd.read_csv(folder / "arrivals.csv"), pd.read_csv(folder / "truth.csv")
+    learned = calibrate(table, folder / "sensors.csv", beacons=truth[::10], **flags)
+    rest = table[~table.event.isin(truth.event[::10])]
+    fixes = locate(rest, folder / "sensors.csv", calibration=learned, **flags).fixes
+    assert not learned.untied
+    assert (fixes.status == "ok").mean() > 0.98
+    assert score(fixes, truth, truth_sigma=50)["coverage"] >= 0.88
 
 
 @settings(max_examples=40, deadline=None, derandomize=True)

@@ -85,6 +85,16 @@ def test_calibration_2():
     assert (fix.status[0], xy(fix)[0]) == ("ok", pytest.approx([300, 400], abs=0.2))
 
 
+def test_calibration_2_from_beacons():
+    """S1 is 7 s ahead, and jumps 2 s back at 205 s. S4 is listed 30 m west of where it is."""
+    table = arrivals([[300, 400]] * 2, times=[100, 300])
+    table.loc[table.sensor == "S1", "toa"] += [7, 5]
+    table.loc[table.sensor == "S4", "x"] -= 30
+    fixes = locate(table, calibration=STORED / "calibration-2-beacons.json").fixes
+    assert list(fixes.status) == ["ok", "ok"]
+    assert xy(fixes) == pytest.approx(np.array([[300, 400]] * 2), abs=0.3)
+
+
 def test_filter_1():
     tracker = MixtureFilter.restore(json.loads((STORED / "filter-1.json").read_text()))
     step = build_problem(

@@ -9,7 +9,7 @@ from geoloc_core.calibration.from_beacons.posterior import Posterior
 from geoloc_core.calibration.from_events.evidence import DECISIVE
 
 MANY_STEPS = 3
-"""So many small jumps are a rough clock's way of wandering."""
+"""So many small jumps and lapses are a rough clock's way of wandering."""
 
 # In sigmas.
 _SMALL_STEP = 10
@@ -54,17 +54,18 @@ def clock_records(
         times, sizes = clocks.times[rows], clocks.steady[clocks.jumps_of(k)]
         arrived = times + clocks.travel[rows]
         steady = arrived + np.interp(arrived, knots, readings[:, k] - knots)
-        jumps = []
-        sure = clocks.histories[k].is_sure[clocks.histories[k].jumps]
+        stamps = steady + (times[:, None] >= clocks.moments[k]) @ sizes * (not is_read_elsewhere)
+        is_wild = misses[rows] ** 2 > _WILD**2 * variances[rows]
+        lapses = _lapses(stamps, misses[rows], is_wild, wild_sizes, jump_count)
+
+        jumps, sure = [], clocks.histories[k].is_sure[clocks.histories[k].jumps]
         small = sizes**2 < _SMALL_STEP**2 * np.median(variances[rows])
-        sure = (sure & ~(small & (small.sum() >= MANY_STEPS))).tolist()
+        sure = (sure & ~(small & (small.sum() + len(lapses) >= MANY_STEPS))).tolist()
         for moment, size, is_sure in zip(clocks.moments[k], sizes.tolist(), sure, strict=True):
             first = int(np.searchsorted(times, moment))
             ends = steady[list(_bracket(first, size, misses[rows], variances[rows]))]
             start, stop = sorted(ends.tolist())
             jumps.append(Jump(start=start, stop=stop, size=size, is_sure=is_sure))
-        stamps = steady + (times[:, None] >= clocks.moments[k]) @ sizes * (not is_read_elsewhere)
-        is_wild = misses[rows] ** 2 > _WILD**2 * variances[rows]
         doubts = np.hypot(posterior.doubts[:, k], curvatures[k] * _unheard(knots, times) ** 2 / 2)
         records[int(clocks.sensors[k])] = Clock(
             readings=tuple(readings[:, k].tolist()),
@@ -74,7 +75,7 @@ def clock_records(
             wander=float(clocks.intensities[k]),
             curvature=float(curvatures[k]),
             jumps=tuple(jumps),
-            lapses=tuple(_lapses(stamps, misses[rows], is_wild, wild_sizes, jump_count)),
+            lapses=tuple(lapses),
             is_read_elsewhere=is_read_elsewhere,
         )
     return records
