@@ -1,0 +1,205 @@
+"""Probes: Kalman filters that run along a track, forward or back, and pick up its emissions."""
+
+from typing import NamedTuple
+
+import numpy as np
+from attrs import define, fields
+
+from geoloc_core import Array
+from geoloc_track.association import Queries, Slots, associate
+from geoloc_track.detections import Detections
+from geoloc_track.fitting import Fitter
+from geoloc_track.model import model_at
+
+# In mean intervals: how far ahead one search looks.
+_HORIZON = 1.6
+# The weight of the latest emission in a probe's interval, q and Pd.
+_LEARNING = 0.15
+# In 3D, the height that emitters fill, as a share of the width.
+_FLATNESS = 0.2
+
+
+class Found(NamedTuple):
+    """One entry an emission."""
+
+    probe: Array
+    time: Array
+    point: Array
+    velocity: Array
+    noise: Array
+    rows: Array
+    """Padded with -1."""
+    score: Array
+
+    def take(self, chosen: Array) -> "Found":
+        return Found(*(part[chosen] for part in self))
+
+    @classmethod
+    def join(cls, parts: list["Found"]) -> "Found":
+        width = max(part.rows.shape[1] for part in parts)
+        padded = [
+            part if part.rows.shape[1] == width else
+            part._replace(rows=np.pad(part.rows, ((0, 0), (0, width - part.rows.shape[1])), constant_values=-1))
+            for part in parts
+        ]
+        return cls(*map(np.concatenate, zip(*padded, strict=True)))
+
+
+@define(kw_only=True, eq=False)
+class Probes:
+    time: Array
+    """Of the last emission; NaN before the first."""
+    point: Array
+    velocity: Array
+    covariance: Array
+    noise: Array
+    interval: Array
+    pd: Array
+    """Shape (probes, slots), for arrival times. In scans, a slot that has rows is likely to hear."""
+    scan: Array
+    """The last one searched."""
+    direction: Array
+    until: Array
+    """The time at which to stop."""
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def take(self, chosen: Array) -> "Probes":
+        return Probes(**{field.name: getattr(self, field.name)[chosen] for field in fields(Probes)})
+
+
+def run(
+    detections: Detections, fitter: Fitter, probes: Probes, *, patience: float, most: float = np.inf, claim: bool = False
+) -> Found:
+    """Advance the probes in place, until each has `most` emissions or has lost its track.
+
+    Args:
+        patience: How many mean intervals a probe may go without an emission.
+        claim: Mark the rows as taken. Probes that run together may still pick the same ones.
+    """
+    # Two emissions are at least so far apart that their arrivals can be told apart.
+    clock = detections.rows.clock
+    least_gap = 0.0 if clock < 0 else 8 * float(np.sqrt(np.fmax.reduce(detections.rows.variances[:, clock])))
+    searched, counts = np.full(len(probes), least_gap), np.zeros(len(probes))
+    live, found = np.arange(len(probes)), []
+    while True:
+        direction, time, interval = probes.direction[live], probes.time[live], probes.interval[live]
+        room = np.minimum(direction * (probes.until[live] - time) - least_gap, patience * interval)
+        if detections.in_scans:
+            probes.scan[live] += direction
+            scan = probes.scan[live].clip(0, len(detections.scan_times) - 1)
+            near = far = direction * (detections.scan_times[scan] - time)
+            going = (scan == probes.scan[live]) & (near < room + detections.rows.span)
+        else:
+            near = searched[live]
+            far = searched[live] = np.minimum(near + _HORIZON * interval, room)
+            going = near < far
+        going &= counts[live] < most
+        live, window = live[going], (time + direction * np.array([near, far])).T[going]
+        found.append(step(detections, fitter, probes, live, np.sort(window, axis=1)))
+        if not len(live):
+            return Found.join(found)
+        heard, rows = found[-1].probe, found[-1].rows
+        gaps = np.abs(found[-1].time - time[going][np.searchsorted(live, heard)])
+        # A trial knows no interval, so its first gap stands for it.
+        weight = np.maximum(_LEARNING, (most < np.inf and not claim) / (counts[heard] + 1))
+        probes.interval[heard] += weight * (np.maximum(gaps, 4 * least_gap) - probes.interval[heard])
+        counts[heard] += 1
+        searched[heard] = least_gap
+        if claim:
+            detections.rows.taken[rows[rows >= 0]] = True
+
+
+def step(detections: Detections, fitter: Fitter, probes: Probes, live: Array, window: Array) -> Found:
+    """Search one window of time for each live probe, and update those that find an emission."""
+    dims, before = fitter.problem.dims, probes.take(live)
+    ahead = window.mean(axis=1) - before.time
+    around = before.point.copy()
+    around[:, :dims] += ahead[:, None] * before.velocity
+    spread = _position_variances(before, ahead).sum(axis=1)
+    slots, order = lay_out(detections, before, around, window[:, 0], spread)
+    mean = np.hstack([(before.point - around)[:, :dims], before.velocity])
+    # A scan has the prior of one spacing's worth of time.
+    credit = np.log(detections.spacing) * detections.in_scans
+    queries = Queries(
+        mean, before.covariance.copy(), before.time.copy(), before.noise, before.interval, window, np.full(len(live), -credit)
+    )
+    scores, rows = associate(detections.rows, queries, slots, detections.in_scans)
+
+    gaps = queries.time - before.time
+    variances = _position_variances(before, gaps)
+    around[:, :dims] += queries.mean[:, :dims]
+    misses = (around - before.point)[:, :dims] - gaps[:, None] * before.velocity
+    surprise = (misses**2 / variances).sum(axis=1)
+    # The rows may be a real event, and still not this emitter's: the link must earn its score too.
+    volume = fitter.scales(around) ** dims * (_FLATNESS if dims == 3 else 1)
+    link = np.log(volume / (detections.rate * before.interval * (1 + np.abs(gaps) / before.interval) ** 2))
+    link -= (np.log(2 * np.pi * variances).sum(axis=1) + surprise) / 2
+    scores = -np.logaddexp(-scores - credit, -link)
+    good = np.flatnonzero((scores > 0) & (rows >= 0).any(axis=1))
+    heard = live[good]
+    probes.time[heard], probes.point[heard] = queries.time[good], around[good]
+    probes.velocity[heard], probes.covariance[heard] = queries.mean[good, dims:], queries.covariance[good]
+    # q settles where the misses are half of what it allows, which leaves room for a turn.
+    probes.noise[heard] *= np.exp(_LEARNING * np.minimum(2 * surprise[good] / dims - 1, 8))[:, None]
+    probes.noise[heard] = np.maximum(probes.noise[heard], least_noise(probes.covariance[heard], probes.interval[heard]))
+    if not detections.in_scans:
+        place = heard[:, None], order[good]
+        probes.pd[place] += _LEARNING * (np.where(rows[good] >= 0, 0.95, 0.03) - probes.pd[place])
+    return Found(heard, queries.time[good], around[good], probes.velocity[heard], probes.noise[heard], rows[good], scores[good])
+
+
+def least_noise(covariance: Array, interval: Array) -> Array:
+    """The q that moves an emitter by half its error in one interval. Less would gain little."""
+    dims = covariance.shape[1] // 2
+    return 0.75 * np.einsum("nii->ni", covariance[:, :dims, :dims]).min(axis=1, keepdims=True) / interval[:, None] ** 3
+
+
+def lay_out(
+    detections: Detections, probes: Probes, around: Array, times: Array, spread: Array, forced: Array | None = None
+) -> tuple[Slots, Array]:
+    """The slots for probes at these points and times, and where each stands among their `pd`.
+
+    `forced` has rows that each must take, padded with -1.
+    """
+    problem, rows, dims = detections.problem, detections.rows, detections.problem.dims
+    slots, sample = detections.slots(probes.scan, times)
+    start, stop = detections.edges[slots], detections.edges[slots + 1]
+    pd = np.where(slots < 0, 0.0, detections.pd) if detections.in_scans else probes.pd.copy()
+    start[slots < 0] = stop[slots < 0] = 0
+    apart = rows.places[sample] - around[:, None]
+    distances = np.sqrt(np.einsum("psi,psi->ps", apart, apart)) + 1e-9
+    rank = distances + 1e12 * detections.untimed[slots]
+    if forced is not None:
+        probe, which = np.nonzero(forced >= 0)
+        row = forced[probe, which]
+        place = probe, detections.slot[row] - slots[probe, 0]
+        start[place], stop[place], sample[place], pd[place] = row, row + 1, row, 1.0
+        rank[place] = detections.untimed[slots[place]] - 2.0
+    order = np.argsort(rank, axis=1)
+    arranged = np.arange(len(order))[:, None], order
+    sample, pd = sample[arranged], pd[arranged]
+
+    predicted, slopes = model_at(problem, sample, around, probes.velocity)
+    if slopes.shape[1] > dims:
+        predicted = predicted - np.einsum("tips,pi->tps", slopes[:, dims:], probes.velocity)
+    peaks = np.nansum(np.log(2 * np.pi * rows.variances[sample]) + 1, axis=2) / 2
+    gains = np.maximum(np.log(pd + 1e-9) - peaks - rows.log_densities[sample], 0)
+    return Slots(
+        start[arranged],
+        stop[arranged],
+        sample,
+        np.ascontiguousarray(predicted.transpose(1, 2, 0)),
+        np.ascontiguousarray(slopes.transpose(2, 3, 0, 1)),
+        np.minimum(spread[:, None] / (2 * distances), np.sqrt(spread)[:, None])[arranged],
+        pd,
+        np.ascontiguousarray(np.cumsum(gains[:, ::-1], axis=1)[:, ::-1]),
+    ), order
+
+
+def _position_variances(probes: Probes, gaps: Array) -> Array:
+    """On each axis, after these gaps."""
+    dims, gaps = probes.velocity.shape[1], gaps[:, None]
+    diagonal, cross = (probes.covariance.diagonal(k, 1, 2) for k in (0, dims))
+    return diagonal[:, :dims] + 2 * gaps * cross + gaps**2 * diagonal[:, dims:] + probes.noise * np.abs(gaps) ** 3 / 3

@@ -1,0 +1,135 @@
+"""Seeds: single emissions, found from random minimal sets of rows, that may begin a track.
+
+In a crowd no seed is convincing alone. It only has to be worth a trial.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from attrs import evolve
+
+from geoloc_core import Array
+from geoloc_core.numerics import Window, combine_rows, complete, has_closed_form, place_candidates, rows_needed
+from geoloc_track.association import Queries, associate
+from geoloc_track.detections import USUAL_PD, Detections
+from geoloc_track.fitting import Fitter
+from geoloc_track.probes import Found, Probes, lay_out
+
+# Log odds. A seed below this is real once in 400.
+_WORTH_A_TRIAL = -6.0
+_ROWS_AT_ONCE, _SLOTS_AT_ONCE = 20_000, 50_000
+_SCANS, _CHANNEL_SETS = 24, 24
+# Near sensors have few combinations of arrivals, so a set is drawn from this many times its size.
+_NEIGHBOURHOOD = 1.7
+
+
+def find_seeds(
+    detections: Detections, fitter: Fitter, effort: float, most: int, rng: np.random.Generator
+) -> tuple[Found, Probes, bool] | None:
+    """The best, from about `effort` minimal sets for each free row; and whether that was all."""
+    candidates = [c for rows in _stretches(detections, rng) for c in _candidates(detections, rows, effort, rng)]
+    is_all = all(share == 1 for *_, share in candidates)
+    if not any(len(points) for points, *_ in candidates):
+        return None
+    points = np.vstack([points for points, *_ in candidates])
+    width = max(members.shape[1] for _, members, _ in candidates)
+    members = np.vstack([np.pad(m, ((0, 0), (0, width - m.shape[1])), constant_values=-1) for _, m, _ in candidates])
+    step = max(_SLOTS_AT_ONCE // int(np.diff(detections.scan_edges).max()), 1)
+    found = []
+    for start in range(0, len(points), step):
+        seeds = _complete(detections, fitter, points[start : start + step], members[start : start + step])[0]
+        found.append(seeds._replace(probe=seeds.probe + start).take(np.isfinite(seeds.score)))
+    seeds = Found.join(found)
+    seeds = seeds.take(_distinct(seeds, most))
+    if not len(seeds.score):
+        return None
+    # Again from where they now are, since a minimal set can be some way off.
+    seeds, probes = _complete(detections, fitter, seeds.point, members[seeds.probe])
+    kept = np.flatnonzero(np.isfinite(seeds.score))
+    return seeds.take(kept), probes.take(kept), is_all
+
+
+def _stretches(detections: Detections, rng: np.random.Generator) -> Iterator[Array]:
+    """Free rows that may be combined: some of the scans, or stretches of time."""
+    free = np.flatnonzero(~detections.rows.taken)
+    if detections.in_scans:
+        scans, first, sizes = np.unique(detections.scan[free], return_index=True, return_counts=True)
+        chances = sizes * (sizes >= np.median(sizes))
+        count = min(max(_SCANS, len(scans) // 50), np.count_nonzero(chances))
+        for index in rng.choice(len(scans), count, replace=False, p=chances / chances.sum()):
+            yield free[first[index] : first[index] + sizes[index]]
+    else:
+        free = free[np.argsort(detections.rows.times[free, 0], kind="stable")]
+        yield from np.array_split(free, len(free) // _ROWS_AT_ONCE + 1)
+
+
+def _candidates(
+    detections: Detections, rows: Array, effort: float, rng: np.random.Generator
+) -> Iterator[tuple[Array, Array, float]]:
+    """Points, the rows that put them there, and the share of such sets that this is."""
+    part = detections.problem.take(rows)
+    window = Window(evolve(part, time=np.full(len(rows), np.nan), count=None))
+    sets: dict[int | None, set[tuple[int, ...]]] = {}
+    apart = np.linalg.norm(window.homes[:, None] - window.homes, axis=2)
+    for channel in rng.permutation(np.resize(rng.permutation(window.channels), _CHANNEL_SETS)):
+        kind = part.clock if part.clock in window.reported[channel] else window.reported[channel][0]
+        assert kind is not None
+        needed = rows_needed(window, kind)
+        near = np.argsort(apart[channel] * rng.uniform(1, _NEIGHBOURHOOD, window.channels))
+        alike = [int(c) for c in near if kind in window.reported[c]]
+        if not detections.in_scans:
+            alike = alike[:1] + rng.permutation(alike[1 : round(_NEIGHBOURHOOD * needed)]).tolist()
+        closed = has_closed_form(window, kind) and len(alike) >= needed
+        chosen = complete(window, alike[: needed if closed else 1], near.tolist())
+        if chosen and (detections.in_scans or not detections.untimed[detections.slot[rows[window.rows[window.channel_rows[chosen]]]]].all()):
+            sets.setdefault(kind if closed else None, set()).add(tuple(sorted(chosen)))
+    for kind, channel_sets in sets.items():
+        most = int(effort * len(rows) * (20 if detections.in_scans else 1)) + 200
+        members, share = combine_rows(window, [list(s) for s in sorted(channel_sets)], most=most, rng=rng)
+        points, members = place_candidates(window, members, kind, rng)
+        inside = ((points >= part.bounds[0]) & (points <= part.bounds[1])).all(axis=1)
+        yield points[inside], np.append(rows[window.rows], -1)[members[inside]], share
+
+
+def _complete(detections: Detections, fitter: Fitter, points: Array, members: Array) -> tuple[Found, Probes]:
+    """Each minimal set with the rows that best agree with it, and its log odds of being an event."""
+    dims, count, sample = fitter.problem.dims, len(points), members.max(axis=1)
+    widths = np.zeros((count, 2 * dims))
+    widths[:, :dims] = fitter.scales(points)[:, None] / 2
+    widths[:, dims:] = fitter.top_speed or fitter.size / detections.spacing / 100
+    probes = Probes(
+        time=np.full(count, np.nan),
+        point=points.copy(),
+        velocity=np.zeros((count, dims)),
+        covariance=widths[:, None] ** 2 * np.eye(2 * dims),
+        noise=np.zeros((count, dims)),
+        interval=np.full(count, 1.0 if detections.in_scans else detections.spacing),
+        pd=np.full((count, 0 if detections.in_scans else len(detections.untimed)), min(detections.pd, 0.95)),
+        scan=detections.scan[sample],
+        direction=np.ones(count, dtype=np.int64),
+        until=np.full(count, np.inf),
+    )
+    times = detections.scan_times[probes.scan] if detections.in_scans else detections.rows.times[members, 0].max(axis=1, where=members >= 0, initial=-np.inf)
+    slots, order = lay_out(detections, probes, points, times, np.zeros(count), members)
+    mean, least = np.zeros((count, 2 * dims)), np.full(count, _WORTH_A_TRIAL)
+    window = np.column_stack([times, times])
+    queries = Queries(mean, probes.covariance, probes.time, probes.noise, probes.interval, window, least)
+    scores, rows = associate(detections.rows, queries, slots, detections.in_scans)
+    probes.point[:, :dims] += mean[:, :dims]
+    probes.velocity[:] = mean[:, dims:]
+    if not detections.in_scans:
+        place = np.arange(count)[:, None], order
+        probes.pd[place] = np.where(rows >= 0, USUAL_PD, 0.6 * probes.pd[place])
+    return Found(np.arange(count), probes.time, probes.point, probes.velocity, probes.noise, rows, scores), probes
+
+
+def _distinct(seeds: Found, most: int) -> Array:
+    """The best, without those that mostly repeat the rows of better ones."""
+    seen: set[int] = set()
+    kept: list[int] = []
+    for index in np.argsort(-seeds.score, kind="stable")[: 20 * most].tolist():
+        rows = [row for row in seeds.rows[index].tolist() if row >= 0]
+        if 4 * sum(row in seen for row in rows) < 3 * len(rows):
+            seen.update(rows)
+            kept.append(index)
+    return np.array(kept[:most], dtype=np.int64)
