@@ -17,12 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from geoloc_core import Array
-from geoloc_core.numerics import first_at_least, kalman_update, kernel, subkernel, wrap
+from geoloc_core.numerics import first_at_least, kalman_update, subkernel, wrap
 from geoloc_track.detections import Rows
 from geoloc_track.smoother import propagate
 
 # Hypotheses that are kept after each slot, and how far behind the best one may be.
-_BEAM, _BEHIND = 40, 9.0
+_BEAM, _BEHIND = 24, 8.0
 # In sigmas. Further out, a row loses to a miss unless there is next to no clutter.
 _GATE = 4.0
 # How far below the wanted score a hypothesis may be, counting the usual gain of each slot to come.
@@ -93,9 +93,15 @@ def associate(rows: Rows, queries: Queries, slots: Slots, in_scans: bool) -> tup
     return scores, chosen
 
 
-@kernel
+@subkernel
 def _search(
-    rows: Rows, queries: Queries, slots: Slots, beam: _Beam, in_scans: bool, scores: Array, chosen: Array
+    rows: Rows,
+    queries: Queries,
+    slots: Slots,
+    beam: _Beam,
+    in_scans: bool,
+    scores: Array,
+    chosen: Array,
 ) -> None:
     moving, width = queries.mean.shape[1], slots.pd.shape[1]
     for track in range(len(scores)):
@@ -103,20 +109,28 @@ def _search(
             # NaN marks an offset that is not set yet.
             beam.mean[0, i] = queries.mean[track, i] if i < moving else np.nan
             for j in range(len(beam.cross)):
-                beam.covariance[0, i, j] = queries.covariance[track, i, j] if max(i, j) < moving else 0.0
+                beam.covariance[0, i, j] = (
+                    queries.covariance[track, i, j] if max(i, j) < moving else 0.0
+                )
         beam.score[0], beam.time[0] = 0.0, queries.time[track]
         if rows.clock < 0:
             beam.score[0] = _move_to(queries, beam, track, 0, queries.window[track, 0])
         old, count = 0, 1
         for slot in range(width):
             new, kept, worst, pd = _BEAM + 1 - old, 0, 0, slots.pd[track, slot]
-            floor = queries.least[track] - (slots.gains[track, slot + 1] + _LUCK if slot + 1 < width else 0.0)
+            floor = queries.least[track] - (
+                slots.gains[track, slot + 1] + _LUCK if slot + 1 < width else 0.0
+            )
+            priors = math.log(1 - pd), math.log(pd)
             for parent in range(old, old + count):
-                start, stop = _gate(rows, queries, slots, beam, track, slot, parent, in_scans)
+                slack = beam.score[parent] + priors[1] - floor
+                start, stop = _gate(
+                    rows, queries, slots, beam, track, slot, parent, slack, in_scans
+                )
                 for row in range(start, stop + 1):
                     child, hit = new + kept, row < stop
-                    score = beam.score[parent] + math.log(pd if hit else 1 - pd)
-                    if (rows.taken[row] if hit else not score > floor):
+                    score = beam.score[parent] + (priors[1] if hit else priors[0])
+                    if rows.taken[row] if hit else not score > floor:
                         continue
                     _copy(beam, parent, child)
                     if hit:
@@ -179,7 +193,9 @@ def _move_to(queries: Queries, beam: _Beam, track: int, index: int, time: float)
 
 
 @subkernel
-def _predict(rows: Rows, slots: Slots, beam: _Beam, track: int, slot: int, index: int, kind: int) -> tuple[float, float]:
+def _predict(
+    rows: Rows, slots: Slots, beam: _Beam, track: int, slot: int, index: int, kind: int
+) -> tuple[float, float]:
     """One type's value and variance, without its noise. It leaves H and P·Hᵀ in the beam."""
     size, axes, offset = len(beam.cross), slots.slopes.shape[3], rows.offsets[kind]
     value, variance = slots.predicted[track, slot, kind], 0.0
@@ -189,21 +205,36 @@ def _predict(rows: Rows, slots: Slots, beam: _Beam, track: int, slot: int, index
         beam.slope[offset] = 1.0
     for i in range(size):
         beam.cross[i] = 0.0
-        for j in range(size):
-            beam.cross[i] += beam.covariance[index, i, j] * beam.slope[j]
-        if beam.slope[i] != 0:
-            value += beam.slope[i] * beam.mean[index, i]
-            variance += beam.slope[i] * beam.cross[i]
+    for j in range(size):
+        slope = beam.slope[j]
+        if slope != 0:
+            value += slope * beam.mean[index, j]
+            for i in range(size):
+                beam.cross[i] += slope * beam.covariance[index, j, i]
+    for i in range(size):
+        variance += beam.slope[i] * beam.cross[i]
     steepness = beam.slope[0] ** 2 + beam.slope[1] ** 2
     return value, variance + steepness * slots.bend[track, slot] ** 2
 
 
 @subkernel
 def _gate(
-    rows: Rows, queries: Queries, slots: Slots, beam: _Beam, track: int, slot: int, index: int, in_scans: bool
+    rows: Rows,
+    queries: Queries,
+    slots: Slots,
+    beam: _Beam,
+    track: int,
+    slot: int,
+    index: int,
+    slack: float,
+    in_scans: bool,
 ) -> tuple[int, int]:
-    """The rows of a slot that are worth a try."""
-    start, stop, sample = slots.start[track, slot], slots.stop[track, slot], slots.sample[track, slot]
+    """The rows of a slot that are worth a try, if the score may fall by `slack`."""
+    start, stop, sample = (
+        slots.start[track, slot],
+        slots.stop[track, slot],
+        slots.sample[track, slot],
+    )
     if in_scans or slots.pd[track, slot] == 1 or start == stop:
         return start, stop
     emitted = beam.mean[index, rows.offsets[rows.clock]]
@@ -218,7 +249,14 @@ def _gate(
         earliest, latest = queries.window[track, 0] + travel, queries.window[track, 1] + travel
     else:
         value, variance = _predict(rows, slots, beam, track, slot, index, rows.clock)
-        reach = _GATE * math.sqrt(variance + rows.variances[sample, rows.clock])
+        variance += rows.variances[sample, rows.clock]
+        squares = _GATE**2
+        if len(rows.offsets) == 1:
+            peak = -math.log(2 * math.pi * variance) / 2 - rows.log_densities[sample]
+            squares = min(squares, 2 * (slack + peak) + 1)
+        if squares <= 0:
+            return start, start
+        reach = math.sqrt(squares * variance)
         earliest, latest = value - reach, value + reach
     start = end = first_at_least(rows.times, 0, start, stop, earliest)
     while end < stop and rows.times[end, 0] <= latest:
@@ -228,7 +266,14 @@ def _gate(
 
 @subkernel
 def _update(
-    rows: Rows, queries: Queries, slots: Slots, beam: _Beam, track: int, slot: int, index: int, row: int
+    rows: Rows,
+    queries: Queries,
+    slots: Slots,
+    beam: _Beam,
+    track: int,
+    slot: int,
+    index: int,
+    row: int,
 ) -> float:
     """Give a hypothesis a row, and return the gain in its score."""
     gain, kinds = -rows.log_densities[row], len(rows.offsets)
@@ -243,18 +288,27 @@ def _update(
             measured += slots.slopes[track, slot, kind, axis] * moved
         unset = offset >= 0 and math.isnan(beam.mean[index, offset])
         if unset and kind == rows.clock:
-            gain += _move_to(queries, beam, track, index, measured - slots.predicted[track, slot, kind])
+            gain += _move_to(
+                queries, beam, track, index, measured - slots.predicted[track, slot, kind]
+            )
         value, variance = _predict(rows, slots, beam, track, slot, index, kind)
-        innovation, variance = wrap(measured - value, rows.periods[kind]), variance + rows.variances[row, kind]
+        innovation, variance = (
+            wrap(measured - value, rows.periods[kind]),
+            variance + rows.variances[row, kind],
+        )
         if unset:
             for i in range(len(beam.cross)):
-                beam.covariance[index, i, offset] = beam.covariance[index, offset, i] = -beam.cross[i]
+                beam.covariance[index, i, offset] = beam.covariance[index, offset, i] = -beam.cross[
+                    i
+                ]
             beam.mean[index, offset], beam.covariance[index, offset, offset] = innovation, variance
             # This cancels its part of the clutter's density, since it is no evidence.
             gain -= math.log(rows.ranges[kind])
         elif innovation**2 < _GATE**2 * variance:
             gain -= (math.log(2 * math.pi * variance) + innovation**2 / variance) / 2
-            kalman_update(beam.mean[index], beam.covariance[index], beam.cross, innovation, variance)
+            kalman_update(
+                beam.mean[index], beam.covariance[index], beam.cross, innovation, variance
+            )
         else:
             return -np.inf
     return gain

@@ -58,7 +58,9 @@ class Detections:
         times = times[self.order]
         self._keys = _keys(self.slot, times)
         self.scan_edges = np.searchsorted(self.scan[self.edges[:-1]], np.arange(self.scan[-1] + 2))
-        self.scan_times = np.minimum.reduceat(np.where(times > -np.inf, times, np.inf), self.edges[self.scan_edges[:-1]])
+        self.scan_times = np.minimum.reduceat(
+            np.where(times > -np.inf, times, np.inf), self.edges[self.scan_edges[:-1]]
+        )
         self.scan_times[np.isinf(self.scan_times)] = 0.0
         self.untimed = np.isnan(arrivals[self.order][self.edges[:-1]])
         """Which slots have no arrival times."""
@@ -83,6 +85,10 @@ class Detections:
             -1 if clock is None else clock,
             span,
         )
+        self.resolution = (
+            0.0 if clock is None else 8 * float(np.nanmedian(problem.sigmas[:, clock]))
+        )
+        """Two emissions of one track are at least this far apart."""
         self.spacing, self.rate = 1.0, 1.0
         """The usual time between a channel's free rows, or between scans; and the rate of events."""
         self.pd = min(problem.pd or USUAL_PD, 0.99)
@@ -114,14 +120,19 @@ class Detections:
             self.rate = float(np.mean(counts[~self.untimed])) / length
             start, stop = (np.searchsorted(free, self.edges[self.slot + end]) for end in (0, 1))
             place = np.searchsorted(free, np.arange(len(problem)))
-            low, high = np.maximum(place - _NEIGHBOURS, start), np.minimum(place + _NEIGHBOURS, stop)
+            low, high = (
+                np.maximum(place - _NEIGHBOURS, start),
+                np.minimum(place + _NEIGHBOURS, stop),
+            )
             times = np.append(np.nan_to_num(rows.times[free, 0], neginf=0.0), 0.0)
             # In a burst the rate is the burst's, and never less than the recording's.
             local = (high - low - 1) / (np.abs(times[high - 1] - times[low]) + rows.span / 2)
             timed = np.maximum(local, rates / length)
             self.spacing = float(np.median(1 / timed[~self.untimed[self.slot]]))
             stamped = np.maximum(timed * rows.span, 1)
-            rates = np.where(self.untimed[self.slot], np.where(rows.times[:, 0] > -np.inf, stamped, rates), timed)
+            rates = np.where(
+                self.untimed[self.slot], np.where(rows.times[:, 0] > -np.inf, stamped, rates), timed
+            )
         rows.log_densities[:] = np.log(rates) - ~np.isnan(rows.values) @ np.log(rows.ranges)
 
 
@@ -139,7 +150,9 @@ def _channels(problem: Problem) -> Array:
     family = together.argmax(axis=1)[measured.argmax(axis=1)] * 2
     if (clock := free_clock(problem)) is not None:
         family += measured[:, clock]
-    keys = (problem.sensor * (problem.reference.max() + 2) + problem.reference + 1) * (family.max() + 1)
+    keys = (problem.sensor * (problem.reference.max() + 2) + problem.reference + 1) * (
+        family.max() + 1
+    )
     return np.unique(keys + family, return_inverse=True)[1]
 
 

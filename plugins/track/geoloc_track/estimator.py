@@ -31,6 +31,7 @@ class Track(Estimator):
     def solve(self, problem: Problem) -> Fixes:
         fitter = Fitter.of(problem, self.acceleration, self.top_speed)
         from geoloc_track.unlabelled import associate
+
         labels = emissions_of(problem) if problem.labelled else associate(fitter, problem)
         if not len(labels[0]):
             return Fixes.none(problem)

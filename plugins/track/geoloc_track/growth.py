@@ -14,24 +14,52 @@ from geoloc_track.tracks import Tracks
 # A seed is tried at each mean interval, in spacings of the rows, and each stride: how far it may
 # go in one, in its own errors.
 _INTERVALS, _STRIDES = (1.5, 10, 50), (8, 64, 512)
+_ROWS_IN_A_STRIDE = 2
 # The share of its speed by which an emitter's velocity changes in one interval, until it is learned.
 _AGILITY = 0.25
-_TRIAL_EMISSIONS = 6
+# The greatest usual speed, as a share of the signal's.
+_MACH = 0.2
+_TRIAL_EMISSIONS = 5
 # Mean intervals without an emission that end a trial, and a track.
 _TRIAL_PATIENCE, PATIENCE = 3.2, 8.0
 # Log odds that a trial's links must have, apart from its seed's.
 _LINKED = 4.0
 
 
-def trials(detections: Detections, fitter: Fitter, seeds: Found, probes: Probes, threshold: float) -> Tracks:
-    """The beginnings of tracks that pass, best first. No two share a row."""
+def guesses(detections: Detections, known: Tracks, thorough: bool) -> Array:
+    """Mean intervals and strides to try. Other emitters are much like those that are known."""
+    intervals = [detections.spacing * spacings for spacings in _INTERVALS[: 2 + thorough]]
+    if len(known):
+        intervals = [float(np.nanmedian(known.intervals)), *(intervals if thorough else [])]
+    # In a gate that holds many rows at each sensor, something always fits.
+    most = (
+        np.inf
+        if detections.in_scans
+        else _ROWS_IN_A_STRIDE * detections.spacing / detections.resolution * 8
+    )
+    return np.array(list(product(intervals, [s for s in _STRIDES if s < most] or _STRIDES[:1])))
+
+
+def trials(
+    detections: Detections,
+    fitter: Fitter,
+    seeds: Found,
+    probes: Probes,
+    threshold: float,
+    guesses: Array,
+) -> Tracks:
+    """The beginnings of tracks that pass, best first. No two share a row.
+
+    Each seed is tried with each of the `guesses`: a mean interval, and a stride.
+    """
     dims, count = fitter.problem.dims, len(probes)
-    ladder = np.array(list(product(_INTERVALS, _STRIDES[: 1 if fitter.top_speed else None])))
-    seed = np.arange(count).repeat(len(ladder))
-    probes, (intervals, strides) = probes.take(seed), np.tile(ladder, (count, 1)).T
-    probes.interval = intervals * detections.spacing
+    seed = np.arange(count).repeat(len(guesses))
+    probes = probes.take(seed)
+    probes.interval, strides = np.tile(guesses, (count, 1)).T.copy()
     errors = np.sqrt(np.linalg.eigvalsh(probes.covariance[:, :dims, :dims])[:, 0].clip(0))
     speeds = np.minimum(strides * errors, fitter.scales(probes.point) / 4) / probes.interval
+    if detections.rows.span:
+        speeds = np.minimum(speeds, _MACH * fitter.size / detections.rows.span)
     speeds = np.full(len(seed), fitter.top_speed / 2) if fitter.top_speed else speeds
     probes.covariance[:, :, dims:] = probes.covariance[:, dims:] = 0
     probes.covariance[:, dims:, dims:] = speeds[:, None, None] ** 2 * np.eye(dims)
@@ -42,7 +70,7 @@ def trials(detections: Detections, fitter: Fitter, seeds: Found, probes: Probes,
     first = seeds.take(seed)._replace(probe=np.arange(len(seed)), noise=probes.noise.copy())
     found = run(detections, fitter, probes, patience=_TRIAL_PATIENCE, most=_TRIAL_EMISSIONS)
 
-    links = np.bincount(found.probe, found.score, len(seed)) - np.log(len(ladder))
+    links = np.bincount(found.probe, found.score, len(seed)) - np.log(len(guesses))
     scores = np.where(links > _LINKED, first.score + links, -np.inf)
     # The rows that it explains count too, or a ghost made of a few of them could come first.
     found = Found.join([first._replace(velocity=probes.velocity), found])
@@ -65,23 +93,25 @@ def best_first(detections: Detections, found: Found, scores: Array) -> Tracks:
 
 
 def tracks_of(detections: Detections, found: Found, track: Array) -> Tracks:
-    """A row that several emissions picked goes to one of them."""
+    """A row that several emissions picked goes to the likeliest."""
     owner = np.full(len(detections.problem), -1)
-    emission, slot = np.nonzero(found.rows >= 0)
-    owner[found.rows[emission, slot]] = emission
+    order = np.argsort(found.score, kind="stable")
+    emission, slot = np.nonzero(found.rows[order] >= 0)
+    owner[found.rows[order[emission], slot]] = order[emission]
     parts = {name: getattr(found, name) for name in ("time", "point", "velocity", "noise")}
     return Tracks(track=track, owner=owner, **parts).without_empty()
 
 
-def probes_at(detections: Detections, fitted: Fitted, emissions: Array, direction: Array) -> Probes:
-    """Probes that set out from these emissions of fitted tracks."""
+def probes_at(
+    detections: Detections, fitted: Fitted, emissions: Array, direction: Array, caution: float
+) -> Probes:
+    """Probes that set out from these emissions of fitted tracks, with `caution` times their q."""
     tracks, values = fitted.tracks, fitted.values
     track, covariance = tracks.track[emissions], fitted.smoothed.covariance[emissions]
     interval = np.nan_to_num(tracks.intervals, nan=detections.spacing)[track]
     scan = np.zeros(len(tracks), dtype=np.int64)
     scan[values.owner] = detections.scan[values.rows]
-    # The fit's q is that of the stretch behind, and the one ahead may be wilder.
-    noise = np.maximum(4 * tracks.noise[emissions], least_noise(covariance, interval))
+    noise = np.maximum(caution * tracks.noise[emissions], least_noise(covariance, interval))
     return Probes(
         time=tracks.time[emissions],
         point=tracks.point[emissions],
@@ -89,7 +119,9 @@ def probes_at(detections: Detections, fitted: Fitted, emissions: Array, directio
         covariance=2 * covariance,
         noise=noise,
         interval=interval,
-        pd=np.zeros((len(emissions), 0)) if detections.in_scans else pd_of(detections, tracks)[emissions],
+        pd=np.zeros((len(emissions), 0))
+        if detections.in_scans
+        else pd_of(detections, tracks)[emissions],
         scan=scan[emissions],
         direction=direction,
         until=np.inf * direction,
@@ -110,31 +142,40 @@ def grown(detections: Detections, fitter: Fitter, beginnings: Tracks) -> Tracks:
     fitted = fitter.fit(beginnings, 2, "kept")
     tracks, taken = fitted.tracks, detections.rows.taken
     ends = np.column_stack([tracks.first, tracks.last]).ravel()
-    probes = probes_at(detections, evolve_noise(fitted), ends, np.tile([-1, 1], len(tracks.first)))
+    probes = probes_at(detections, fitted, ends, np.tile([-1, 1], len(tracks.first)), 1.0)
     rows = np.flatnonzero(tracks.owner >= 0)
     rows = rows[np.argsort(tracks.owner[rows], kind="stable")]
     owner, found = np.full(len(taken), -1), []
-    for track, own in enumerate(np.split(rows, np.searchsorted(tracks.owner[rows], tracks.first[1:]))):
+    for track, own in enumerate(
+        np.split(rows, np.searchsorted(tracks.owner[rows], tracks.first[1:]))
+    ):
         if 3 * taken[own].sum() > len(own):
             continue
         own = own[~taken[own]]
         taken[own], owner[own] = True, tracks.owner[own]
-        more = run(detections, fitter, probes.take(2 * track + np.arange(2)), patience=PATIENCE, claim=True)
+        more = run(
+            detections, fitter, probes.take(2 * track + np.arange(2)), patience=PATIENCE, claim=True
+        )
         found.append(more._replace(probe=np.full(len(more.probe), track)))
     more = Found.join(found)
-    return (evolve(tracks, owner=owner) + tracks_of(detections, more, more.probe)).without_empty().in_order()
+    return (
+        (evolve(tracks, owner=owner) + tracks_of(detections, more, more.probe))
+        .without_empty()
+        .in_order()
+    )
 
 
-def evolve_noise(fitted: Fitted) -> Fitted:
-    return fitted._replace(tracks=evolve(fitted.tracks, noise=fitted.tracks.noise / 4))
-
-
-def filled(detections: Detections, fitter: Fitter, fitted: Fitted) -> Tracks:
-    """With the emissions that were passed over, and those beyond the ends."""
+def filled(detections: Detections, fitter: Fitter, fitted: Fitted, shortest: float) -> Tracks:
+    """With the emissions beyond the ends, and in gaps of over `shortest` usual intervals."""
     tracks = fitted.tracks
     emissions = np.append(np.arange(len(tracks)), tracks.first)
-    probes = probes_at(detections, fitted, emissions, np.where(np.arange(len(emissions)) < len(tracks), 1, -1))
+    probes = probes_at(
+        detections, fitted, emissions, np.where(np.arange(len(emissions)) < len(tracks), 1, -1), 4.0
+    )
     inner = np.flatnonzero(~np.isnan(tracks.gaps))
     probes.until[inner - 1] = tracks.time[inner]
+    roomy = np.ones(len(probes), dtype=bool)
+    roomy[inner - 1] = tracks.gaps[inner] > shortest * probes.interval[inner]
+    emissions, probes = emissions[roomy], probes.take(roomy)
     found = run(detections, fitter, probes, patience=PATIENCE, claim=True)
     return (tracks + tracks_of(detections, found, tracks.track[emissions[found.probe]])).in_order()

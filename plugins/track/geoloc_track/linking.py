@@ -13,15 +13,117 @@ from geoloc_track.smoother import propagate
 from geoloc_track.tracks import Tracks
 
 # A track is often lost at a turn, so q counts this many times over across the gap.
-_TURN = 16.0
+_TURN = 4.0
+# Two tracks meet within this many sigmas; but for more emissions than this, they fly together.
+_MEETING, _LONGEST_MEETING = 4.0, 10
 # Log odds, against a birth anywhere, that a link must have.
 _LINKED = 2.0
 # The share of a track's rows that, coming just after another's, makes it an echo.
 _ECHOED = 0.7
 
 
-def joined(detections: Detections, fitter: Fitter, fitted: Fitted) -> Tracks:
-    """A track that begins where another is, or has just ended, carries that one on."""
+def relinked(detections: Detections, fitter: Fitter, fitted: Fitted) -> Tracks:
+    """Where two tracks meet, growth may have taken the wrong way on. So each is cut there, the
+    pieces are joined by their courses, and the emissions in between go to the nearest.
+    """
+    tracks, meeting = fitted.tracks, _meetings(fitted)
+    if not meeting.any():
+        return _joined(detections, fitter, fitted, tracks.track)
+    pieces = tracks.split(np.roll(meeting, 1)).take(~meeting)
+    pieces = evolve(pieces, track=np.unique(pieces.track, return_inverse=True)[1])
+    whole = _joined(detections, fitter, fitter.fit(pieces, 1, "kept"), tracks.track[~meeting])
+    return _with_nearest(detections, fitter.fit(whole, 1, "kept"), fitted, np.flatnonzero(meeting))
+
+
+def _meetings(fitted: Fitted) -> Array:
+    """Which emissions have another track so near, for a short while, that it could own them."""
+    tracks, dims = fitted.tracks, fitted.tracks.velocity.shape[1]
+    intervals = np.nan_to_num(tracks.intervals)
+    # About the variance of a prediction, one interval on.
+    spread = 4 * np.einsum("nii->n", fitted.smoothed.covariance[:, :dims, :dims])
+    spread += tracks.noise.sum(axis=1) * intervals[tracks.track] ** 3
+    order, near = np.argsort(tracks.time), np.zeros(len(tracks), dtype=bool)
+    times = tracks.time[order]
+    for track, (first, last) in enumerate(zip(tracks.first, tracks.last, strict=True)):
+        slack, own = 2 * intervals[track], slice(first, last + 1)
+        others = order[slice(*np.searchsorted(times, tracks.time[[first, last]] + (-slack, slack)))]
+        others = others[tracks.track[others] != track]
+        place = first + np.searchsorted(tracks.time[own], tracks.time[others]).clip(0, last - first)
+        ahead = (tracks.time[others] - tracks.time[place])[:, None] * tracks.velocity[place]
+        apart = (tracks.point[others] - tracks.point[place])[:, :dims] - ahead
+        near[others] |= (apart**2).sum(axis=1) < _MEETING**2 * spread[others]
+    stretch = np.cumsum(np.diff(near, prepend=False) | np.isnan(tracks.gaps))
+    lengths = np.bincount(stretch)[stretch]
+    return near & (lengths <= _LONGEST_MEETING) & (lengths < tracks.sizes[tracks.track] - 1)
+
+
+def _with_nearest(detections: Detections, whole: Fitted, before: Fitted, loose: Array) -> Tracks:
+    """`loose` are emissions of the fit `before`, each to be given to one of the `whole` tracks."""
+    tracks, dims = whole.tracks, whole.tracks.velocity.shape[1]
+    intervals = np.nan_to_num(tracks.intervals, nan=detections.spacing)
+    begins, ends = tracks.time[tracks.first], tracks.time[tracks.last]
+    times, bids = before.tracks.time, []
+    for emission in loose:
+        information = before.linear.information[emission, :dims, :dims]
+        pull, reach = before.linear.gradient[emission, :dims], _LONGEST_MEETING * intervals
+        for track in np.flatnonzero(
+            (begins - reach < times[emission]) & (times[emission] < ends + reach)
+        ):
+            mean, covariance = _between(whole, track, times[emission])
+            # The rows' chi-square at the track's position, less what its doubt makes up for.
+            step, soft = (
+                mean - before.tracks.point[emission, :dims],
+                np.eye(dims) + covariance @ information,
+            )
+            left = pull - information @ step
+            cost = step @ (information @ step - 2 * pull) - left @ np.linalg.solve(
+                soft, covariance @ left
+            )
+            bids.append((cost + np.log(np.linalg.det(soft)), emission, track))
+    # No emitter pings much sooner than it ever does elsewhere.
+    gaps = np.split(tracks.gaps, tracks.first[1:])
+    soonest = [0.7 * np.nanquantile(own, 0.05) if len(own) > 1 else 0.0 for own in gaps]
+    held, chosen = [list(own) for own in np.split(tracks.time, tracks.first[1:])], {}
+    for _, emission, track in sorted(bid for bid in bids if bid[0] < _MEETING**2 * dims):
+        nearest = np.abs(np.array(held[track]) - times[emission]).min()
+        if emission not in chosen and nearest > soonest[track]:
+            chosen[emission] = track
+            held[track].append(times[emission])
+    more = before.tracks.take(np.array(list(chosen), dtype=np.int64))
+    return (tracks + evolve(more, track=np.array(list(chosen.values()), dtype=np.int64))).in_order()
+
+
+def _between(fitted: Fitted, track: int, time: float) -> tuple[Array, Array]:
+    """A track's position at any time, from the emissions to either side, and its covariance."""
+    tracks, dims = fitted.tracks, fitted.tracks.velocity.shape[1]
+    first, last = tracks.first[track], tracks.last[track]
+    after = first + np.searchsorted(tracks.time[first : last + 1], time)
+    sides = [
+        _at(fitted, e, time, tracks.noise[min(after, last)])
+        for e in {max(after - 1, first), min(after, last)}
+    ]
+    weights = [np.linalg.inv(covariance) for _, covariance in sides]
+    covariance = np.linalg.inv(np.sum(weights, axis=0))
+    mean = covariance @ np.sum(
+        [w @ side[0] for w, side in zip(weights, sides, strict=True)], axis=0
+    )
+    return mean[:dims], covariance[:dims, :dims]
+
+
+def _at(fitted: Fitted, emission: int, time: float, noise: Array) -> tuple[Array, Array]:
+    mean, covariance = (
+        fitted.smoothed.mean[emission].copy(),
+        2 * fitted.smoothed.covariance[emission],
+    )
+    propagate(mean, covariance, time - fitted.tracks.time[emission], noise)
+    return mean, covariance
+
+
+def _joined(detections: Detections, fitter: Fitter, fitted: Fitted, source: Array) -> Tracks:
+    """A track that begins where another is, or has just ended, carries that one on.
+
+    Failing that, two pieces with the same `source` are joined as they were.
+    """
     tracks, dims = fitted.tracks, fitter.problem.dims
     begins, ends = tracks.time[tracks.first], tracks.time[tracks.last]
     intervals = np.nan_to_num(tracks.intervals, nan=detections.spacing)
@@ -32,11 +134,13 @@ def joined(detections: Detections, fitter: Fitter, fitted: Fitted) -> Tracks:
         for later in np.flatnonzero((begins > begins[earlier]) & (begins < reach)):
             times = begins[later], min(ends[earlier], ends[later])
             if times[0] > times[1]:
-                times = (times[0] + times[1]) / 2,
+                times = ((times[0] + times[1]) / 2,)
             costs = np.array([_apart(fitted, intervals, earlier, later, time) for time in times])
             odds = dims * np.log(fitter.size) - costs.sum(axis=1).max() / 2
             if costs[:, 0].max() < limit and odds > _LINKED and not scans[earlier] & scans[later]:
                 links.append((-odds, earlier, later))
+    source = source[tracks.first]
+    links += [(np.inf, piece, piece + 1) for piece in np.flatnonzero(np.diff(source) == 0)]
     root, followed, following = np.arange(len(begins)), set(), set()
     for _, earlier, later in sorted(links):
         outlasts = ends[later] > ends[earlier]
@@ -53,12 +157,18 @@ def _scans_of(detections: Detections, fitted: Fitted) -> list[set[int]]:
     """Two tracks that were seen in one scan are two emitters."""
     scans: list[set[int]] = [set() for _ in fitted.tracks.first]
     values = fitted.values
-    for track, scan in zip(fitted.tracks.track[values.owner], detections.scan[values.rows], strict=True) if detections.in_scans else ():
+    for track, scan in (
+        zip(fitted.tracks.track[values.owner], detections.scan[values.rows], strict=True)
+        if detections.in_scans
+        else ()
+    ):
         scans[track].add(scan)
     return scans
 
 
-def _apart(fitted: Fitted, intervals: Array, one: int, other: int, time: float) -> tuple[float, float]:
+def _apart(
+    fitted: Fitted, intervals: Array, one: int, other: int, time: float
+) -> tuple[float, float]:
     """The chi-square between two tracks' states at a time, and −2 log of the peak of its density
     over the position.
     """
@@ -67,10 +177,10 @@ def _apart(fitted: Fitted, intervals: Array, one: int, other: int, time: float) 
         own = slice(tracks.first[track], tracks.last[track] + 1)
         place = np.searchsorted(tracks.time[own], time).clip(0, tracks.sizes[track] - 1)
         emission = own.start + place
-        mean, covariance = fitted.smoothed.mean[emission].copy(), 2 * fitted.smoothed.covariance[emission]
-        noise = _TURN * np.maximum(tracks.noise[emission], least_noise(covariance[None], intervals[[track]])[0])
-        propagate(mean, covariance, time - tracks.time[emission], noise)
-        states.append((mean, covariance))
+        least = least_noise(fitted.smoothed.covariance[[emission]], intervals[[track]])[0]
+        states.append(
+            _at(fitted, emission, time, _TURN * np.maximum(tracks.noise[emission], least))
+        )
     difference, covariance = states[0][0] - states[1][0], states[0][1] + states[1][1]
     dims = len(difference) // 2
     volume = np.linalg.slogdet(2 * np.pi * covariance[:dims, :dims])[1]

@@ -6,7 +6,9 @@ from geoloc_core import Array, Problem
 from geoloc_core.numerics import linearise
 
 
-def model_at(problem: Problem, rows: Array, points: Array, velocities: Array) -> tuple[Array, Array]:
+def model_at(
+    problem: Problem, rows: Array, points: Array, velocities: Array
+) -> tuple[Array, Array]:
     """What `rows` (emitters, slots) would measure, shape (types, emitters, slots), and its slopes.
 
     Those have shape (types, axes, emitters, slots): along the position, and then along the velocity

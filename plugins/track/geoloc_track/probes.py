@@ -12,7 +12,7 @@ from geoloc_track.fitting import Fitter
 from geoloc_track.model import model_at
 
 # In mean intervals: how far ahead one search looks.
-_HORIZON = 1.6
+_HORIZON = 1.4
 # The weight of the latest emission in a probe's interval, q and Pd.
 _LEARNING = 0.15
 # In 3D, the height that emitters fill, as a share of the width.
@@ -38,8 +38,13 @@ class Found(NamedTuple):
     def join(cls, parts: list["Found"]) -> "Found":
         width = max(part.rows.shape[1] for part in parts)
         padded = [
-            part if part.rows.shape[1] == width else
-            part._replace(rows=np.pad(part.rows, ((0, 0), (0, width - part.rows.shape[1])), constant_values=-1))
+            part
+            if part.rows.shape[1] == width
+            else part._replace(
+                rows=np.pad(
+                    part.rows, ((0, 0), (0, width - part.rows.shape[1])), constant_values=-1
+                )
+            )
             for part in parts
         ]
         return cls(*map(np.concatenate, zip(*padded, strict=True)))
@@ -70,7 +75,13 @@ class Probes:
 
 
 def run(
-    detections: Detections, fitter: Fitter, probes: Probes, *, patience: float, most: float = np.inf, claim: bool = False
+    detections: Detections,
+    fitter: Fitter,
+    probes: Probes,
+    *,
+    patience: float,
+    most: float = np.inf,
+    claim: bool = False,
 ) -> Found:
     """Advance the probes in place, until each has `most` emissions or has lost its track.
 
@@ -78,9 +89,7 @@ def run(
         patience: How many mean intervals a probe may go without an emission.
         claim: Mark the rows as taken. Probes that run together may still pick the same ones.
     """
-    # Two emissions are at least so far apart that their arrivals can be told apart.
-    clock = detections.rows.clock
-    least_gap = 0.0 if clock < 0 else 8 * float(np.sqrt(np.fmax.reduce(detections.rows.variances[:, clock])))
+    least_gap = detections.resolution
     searched, counts = np.full(len(probes), least_gap), np.zeros(len(probes))
     live, found = np.arange(len(probes)), []
     while True:
@@ -102,16 +111,20 @@ def run(
             return Found.join(found)
         heard, rows = found[-1].probe, found[-1].rows
         gaps = np.abs(found[-1].time - time[going][np.searchsorted(live, heard)])
-        # A trial knows no interval, so its first gap stands for it.
-        weight = np.maximum(_LEARNING, (most < np.inf and not claim) / (counts[heard] + 1))
-        probes.interval[heard] += weight * (np.maximum(gaps, 4 * least_gap) - probes.interval[heard])
+        # A long gap is more often a missed emission than a longer interval. A trial knows none yet.
+        ratios = np.maximum(gaps, 4 * least_gap) / probes.interval[heard]
+        weight = np.where(ratios < 0.7, 0.5, _LEARNING)
+        unknown = (counts[heard] == 0) & (not claim)
+        probes.interval[heard] *= np.where(unknown, ratios, np.minimum(ratios, 1.5) ** weight)
         counts[heard] += 1
         searched[heard] = least_gap
         if claim:
             detections.rows.taken[rows[rows >= 0]] = True
 
 
-def step(detections: Detections, fitter: Fitter, probes: Probes, live: Array, window: Array) -> Found:
+def step(
+    detections: Detections, fitter: Fitter, probes: Probes, live: Array, window: Array
+) -> Found:
     """Search one window of time for each live probe, and update those that find an emission."""
     dims, before = fitter.problem.dims, probes.take(live)
     ahead = window.mean(axis=1) - before.time
@@ -123,7 +136,13 @@ def step(detections: Detections, fitter: Fitter, probes: Probes, live: Array, wi
     # A scan has the prior of one spacing's worth of time.
     credit = np.log(detections.spacing) * detections.in_scans
     queries = Queries(
-        mean, before.covariance.copy(), before.time.copy(), before.noise, before.interval, window, np.full(len(live), -credit)
+        mean,
+        before.covariance.copy(),
+        before.time.copy(),
+        before.noise,
+        before.interval,
+        window,
+        np.full(len(live), -credit),
     )
     scores, rows = associate(detections.rows, queries, slots, detections.in_scans)
 
@@ -134,30 +153,56 @@ def step(detections: Detections, fitter: Fitter, probes: Probes, live: Array, wi
     surprise = (misses**2 / variances).sum(axis=1)
     # The rows may be a real event, and still not this emitter's: the link must earn its score too.
     volume = fitter.scales(around) ** dims * (_FLATNESS if dims == 3 else 1)
-    link = np.log(volume / (detections.rate * before.interval * (1 + np.abs(gaps) / before.interval) ** 2))
+    link = np.log(
+        volume / (detections.rate * before.interval * (1 + np.abs(gaps) / before.interval) ** 2)
+    )
     link -= (np.log(2 * np.pi * variances).sum(axis=1) + surprise) / 2
     scores = -np.logaddexp(-scores - credit, -link)
-    good = np.flatnonzero((scores > 0) & (rows >= 0).any(axis=1))
+    good = np.flatnonzero(
+        (scores > 0) & (rows >= 0).any(axis=1) & (gaps * before.direction > detections.resolution)
+    )
     heard = live[good]
     probes.time[heard], probes.point[heard] = queries.time[good], around[good]
-    probes.velocity[heard], probes.covariance[heard] = queries.mean[good, dims:], queries.covariance[good]
+    probes.velocity[heard], probes.covariance[heard] = (
+        queries.mean[good, dims:],
+        queries.covariance[good],
+    )
     # q settles where the misses are half of what it allows, which leaves room for a turn.
     probes.noise[heard] *= np.exp(_LEARNING * np.minimum(2 * surprise[good] / dims - 1, 8))[:, None]
-    probes.noise[heard] = np.maximum(probes.noise[heard], least_noise(probes.covariance[heard], probes.interval[heard]))
+    probes.noise[heard] = np.maximum(
+        probes.noise[heard], least_noise(probes.covariance[heard], probes.interval[heard])
+    )
     if not detections.in_scans:
         place = heard[:, None], order[good]
         probes.pd[place] += _LEARNING * (np.where(rows[good] >= 0, 0.95, 0.03) - probes.pd[place])
-    return Found(heard, queries.time[good], around[good], probes.velocity[heard], probes.noise[heard], rows[good], scores[good])
+    return Found(
+        heard,
+        queries.time[good],
+        around[good],
+        probes.velocity[heard],
+        probes.noise[heard],
+        rows[good],
+        scores[good],
+    )
 
 
 def least_noise(covariance: Array, interval: Array) -> Array:
     """The q that moves an emitter by half its error in one interval. Less would gain little."""
     dims = covariance.shape[1] // 2
-    return 0.75 * np.einsum("nii->ni", covariance[:, :dims, :dims]).min(axis=1, keepdims=True) / interval[:, None] ** 3
+    return (
+        0.75
+        * np.einsum("nii->ni", covariance[:, :dims, :dims]).min(axis=1, keepdims=True)
+        / interval[:, None] ** 3
+    )
 
 
 def lay_out(
-    detections: Detections, probes: Probes, around: Array, times: Array, spread: Array, forced: Array | None = None
+    detections: Detections,
+    probes: Probes,
+    around: Array,
+    times: Array,
+    spread: Array,
+    forced: Array | None = None,
 ) -> tuple[Slots, Array]:
     """The slots for probes at these points and times, and where each stands among their `pd`.
 
@@ -202,4 +247,9 @@ def _position_variances(probes: Probes, gaps: Array) -> Array:
     """On each axis, after these gaps."""
     dims, gaps = probes.velocity.shape[1], gaps[:, None]
     diagonal, cross = (probes.covariance.diagonal(k, 1, 2) for k in (0, dims))
-    return diagonal[:, :dims] + 2 * gaps * cross + gaps**2 * diagonal[:, dims:] + probes.noise * np.abs(gaps) ** 3 / 3
+    return (
+        diagonal[:, :dims]
+        + 2 * gaps * cross
+        + gaps**2 * diagonal[:, dims:]
+        + probes.noise * np.abs(gaps) ** 3 / 3
+    )

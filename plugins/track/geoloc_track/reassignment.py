@@ -22,7 +22,9 @@ _GATE = 4.0
 def reassigned(detections: Detections, fitted: Fitted) -> Tracks:
     problem, rows, tracks = detections.problem, detections.rows, fitted.tracks
     emission, slot, bidder, row = _bids(detections, fitted)
-    predicted, slopes = model_at(problem, row[:, None], tracks.point[emission], tracks.velocity[emission])
+    predicted, slopes = model_at(
+        problem, row[:, None], tracks.point[emission], tracks.velocity[emission]
+    )
     size = slopes.shape[1]
     covariance = fitted.smoothed.covariance[emission, :size, :size]
     pd = detections.pd if detections.in_scans else pd_of(detections, tracks)[emission, slot]
@@ -47,7 +49,10 @@ def reassigned(detections: Detections, fitted: Fitted) -> Tracks:
         # Each bidder may also take a row of its own, for no gain. Whole numbers keep ties exact.
         top = np.ceil(100 * gains[good].max()) + 1
         costs = np.append(top - np.rint(100 * gains[good]), np.full(count, top))
-        places = np.append(bidder, np.arange(count)), np.append(row[good], len(problem) + np.arange(count))
+        places = (
+            np.append(bidder, np.arange(count)),
+            np.append(row[good], len(problem) + np.arange(count)),
+        )
         winners, won = min_weight_full_bipartite_matching(sparse.csr_matrix((costs, places)))
         emissions = np.empty(count, dtype=np.int64)
         emissions[bidder] = emission[good]
@@ -65,10 +70,16 @@ def _bids(detections: Detections, fitted: Fitted) -> tuple[Array, Array, Array, 
     if not detections.in_scans:
         predicted, slopes = model_at(detections.problem, sample, tracks.point, tracks.velocity)
         spread = np.einsum("nii->n", fitted.smoothed.covariance[:, :2, :2])[:, None]
-        variance = 2 * rows.variances[sample, rows.clock] + spread * (slopes[rows.clock, :2] ** 2).sum(axis=0)
+        variance = 2 * rows.variances[sample, rows.clock] + spread * (
+            slopes[rows.clock, :2] ** 2
+        ).sum(axis=0)
         untimed = detections.untimed[slots]
         middle = tracks.time[:, None] + np.where(untimed, rows.span / 2, predicted[rows.clock])
-        reach = np.where(untimed, np.where(rows.times[sample, 0] > -np.inf, 0.6 * rows.span, np.inf), _GATE * np.sqrt(variance))
+        reach = np.where(
+            untimed,
+            np.where(rows.times[sample, 0] > -np.inf, 0.6 * rows.span, np.inf),
+            _GATE * np.sqrt(variance),
+        )
         start, stop = (detections.first_after(slots, middle + side * reach) for side in (-1, 1))
     sizes = np.maximum(stop - start, 0).ravel()
     bidder = np.arange(len(sizes)).repeat(sizes)

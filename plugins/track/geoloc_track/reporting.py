@@ -91,7 +91,9 @@ def _judge(fitter: Fitter, fitted: Fitted, fixes: Fixes, kept: Array) -> None:
     unconfirmed = (near_lost > 0) & (near_freedom < 1.5)
     distrust(fixes, unconfirmed, "too few rows remain to confirm it")
 
-    widths = np.sqrt(fixes.covariance[:, 0, 0] + fixes.covariance[:, 1, 1]) / fitter.scales(tracks.point)
+    widths = np.sqrt(fixes.covariance[:, 0, 0] + fixes.covariance[:, 1, 1]) / fitter.scales(
+        tracks.point
+    )
     distrust(fixes, widths > _VAGUE, "the track is barely determined here")
     unknown = ~(widths < _UNKNOWN)
     fixes.status[unknown] = "failed"

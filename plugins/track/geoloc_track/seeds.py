@@ -9,7 +9,14 @@ import numpy as np
 from attrs import evolve
 
 from geoloc_core import Array
-from geoloc_core.numerics import Window, combine_rows, complete, has_closed_form, place_candidates, rows_needed
+from geoloc_core.numerics import (
+    Window,
+    combine_rows,
+    complete,
+    has_closed_form,
+    place_candidates,
+    rows_needed,
+)
 from geoloc_track.association import Queries, associate
 from geoloc_track.detections import USUAL_PD, Detections
 from geoloc_track.fitting import Fitter
@@ -27,17 +34,25 @@ def find_seeds(
     detections: Detections, fitter: Fitter, effort: float, most: int, rng: np.random.Generator
 ) -> tuple[Found, Probes, bool] | None:
     """The best, from about `effort` minimal sets for each free row; and whether that was all."""
-    candidates = [c for rows in _stretches(detections, rng) for c in _candidates(detections, rows, effort, rng)]
+    candidates = [
+        c
+        for rows in _stretches(detections, rng)
+        for c in _candidates(detections, rows, effort, rng)
+    ]
     is_all = all(share == 1 for *_, share in candidates)
     if not any(len(points) for points, *_ in candidates):
         return None
     points = np.vstack([points for points, *_ in candidates])
     width = max(members.shape[1] for _, members, _ in candidates)
-    members = np.vstack([np.pad(m, ((0, 0), (0, width - m.shape[1])), constant_values=-1) for _, m, _ in candidates])
+    members = np.vstack(
+        [np.pad(m, ((0, 0), (0, width - m.shape[1])), constant_values=-1) for _, m, _ in candidates]
+    )
     step = max(_SLOTS_AT_ONCE // int(np.diff(detections.scan_edges).max()), 1)
     found = []
     for start in range(0, len(points), step):
-        seeds = _complete(detections, fitter, points[start : start + step], members[start : start + step])[0]
+        seeds = _complete(
+            detections, fitter, points[start : start + step], members[start : start + step]
+        )[0]
         found.append(seeds._replace(probe=seeds.probe + start).take(np.isfinite(seeds.score)))
     seeds = Found.join(found)
     seeds = seeds.take(_distinct(seeds, most))
@@ -53,7 +68,9 @@ def _stretches(detections: Detections, rng: np.random.Generator) -> Iterator[Arr
     """Free rows that may be combined: some of the scans, or stretches of time."""
     free = np.flatnonzero(~detections.rows.taken)
     if detections.in_scans:
-        scans, first, sizes = np.unique(detections.scan[free], return_index=True, return_counts=True)
+        scans, first, sizes = np.unique(
+            detections.scan[free], return_index=True, return_counts=True
+        )
         chances = sizes * (sizes >= np.median(sizes))
         count = min(max(_SCANS, len(scans) // 50), np.count_nonzero(chances))
         for index in rng.choice(len(scans), count, replace=False, p=chances / chances.sum()):
@@ -81,17 +98,26 @@ def _candidates(
             alike = alike[:1] + rng.permutation(alike[1 : round(_NEIGHBOURHOOD * needed)]).tolist()
         closed = has_closed_form(window, kind) and len(alike) >= needed
         chosen = complete(window, alike[: needed if closed else 1], near.tolist())
-        if chosen and (detections.in_scans or not detections.untimed[detections.slot[rows[window.rows[window.channel_rows[chosen]]]]].all()):
+        if chosen and (
+            detections.in_scans
+            or not detections.untimed[
+                detections.slot[rows[window.rows[window.channel_rows[chosen]]]]
+            ].all()
+        ):
             sets.setdefault(kind if closed else None, set()).add(tuple(sorted(chosen)))
     for kind, channel_sets in sets.items():
         most = int(effort * len(rows) * (20 if detections.in_scans else 1)) + 200
-        members, share = combine_rows(window, [list(s) for s in sorted(channel_sets)], most=most, rng=rng)
+        members, share = combine_rows(
+            window, [list(s) for s in sorted(channel_sets)], most=most, rng=rng
+        )
         points, members = place_candidates(window, members, kind, rng)
         inside = ((points >= part.bounds[0]) & (points <= part.bounds[1])).all(axis=1)
         yield points[inside], np.append(rows[window.rows], -1)[members[inside]], share
 
 
-def _complete(detections: Detections, fitter: Fitter, points: Array, members: Array) -> tuple[Found, Probes]:
+def _complete(
+    detections: Detections, fitter: Fitter, points: Array, members: Array
+) -> tuple[Found, Probes]:
     """Each minimal set with the rows that best agree with it, and its log odds of being an event."""
     dims, count, sample = fitter.problem.dims, len(points), members.max(axis=1)
     widths = np.zeros((count, 2 * dims))
@@ -104,23 +130,33 @@ def _complete(detections: Detections, fitter: Fitter, points: Array, members: Ar
         covariance=widths[:, None] ** 2 * np.eye(2 * dims),
         noise=np.zeros((count, dims)),
         interval=np.full(count, 1.0 if detections.in_scans else detections.spacing),
-        pd=np.full((count, 0 if detections.in_scans else len(detections.untimed)), min(detections.pd, 0.95)),
+        pd=np.full(
+            (count, 0 if detections.in_scans else len(detections.untimed)), min(detections.pd, 0.95)
+        ),
         scan=detections.scan[sample],
         direction=np.ones(count, dtype=np.int64),
         until=np.full(count, np.inf),
     )
-    times = detections.scan_times[probes.scan] if detections.in_scans else detections.rows.times[members, 0].max(axis=1, where=members >= 0, initial=-np.inf)
+    times = (
+        detections.scan_times[probes.scan]
+        if detections.in_scans
+        else detections.rows.times[members, 0].max(axis=1, where=members >= 0, initial=-np.inf)
+    )
     slots, order = lay_out(detections, probes, points, times, np.zeros(count), members)
     mean, least = np.zeros((count, 2 * dims)), np.full(count, _WORTH_A_TRIAL)
     window = np.column_stack([times, times])
-    queries = Queries(mean, probes.covariance, probes.time, probes.noise, probes.interval, window, least)
+    queries = Queries(
+        mean, probes.covariance, probes.time, probes.noise, probes.interval, window, least
+    )
     scores, rows = associate(detections.rows, queries, slots, detections.in_scans)
     probes.point[:, :dims] += mean[:, :dims]
     probes.velocity[:] = mean[:, dims:]
     if not detections.in_scans:
         place = np.arange(count)[:, None], order
         probes.pd[place] = np.where(rows >= 0, USUAL_PD, 0.6 * probes.pd[place])
-    return Found(np.arange(count), probes.time, probes.point, probes.velocity, probes.noise, rows, scores), probes
+    return Found(
+        np.arange(count), probes.time, probes.point, probes.velocity, probes.noise, rows, scores
+    ), probes
 
 
 def _distinct(seeds: Found, most: int) -> Array:

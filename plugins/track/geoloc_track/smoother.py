@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geoloc_core import Array
-from geoloc_core.numerics import factorise, kalman_update, kernel, substitute
+from geoloc_core.numerics import factorise, kalman_update, kernel, subkernel, substitute
 
 
 class Smoothed(NamedTuple):
@@ -52,7 +52,7 @@ def smooth(
     return result
 
 
-@kernel
+@subkernel
 def propagate(mean: Array, covariance: Array, gap: float, noise: Array) -> None:
     """x ← F·x and P ← F·P·Fᵀ + Q, in place. The gap may be negative."""
     dims = len(noise)
@@ -66,7 +66,7 @@ def propagate(mean: Array, covariance: Array, gap: float, noise: Array) -> None:
     _add_noise(covariance, gap, noise)
 
 
-@kernel
+@subkernel
 def _add_noise(covariance: Array, gap: float, noise: Array) -> None:
     dims = len(noise)
     for axis in range(dims):

@@ -28,7 +28,14 @@ class Tracks:
     @classmethod
     def none(cls, problem: Problem) -> "Tracks":
         axes, owner = np.empty((0, problem.dims)), np.full(len(problem), -1)
-        return cls(track=owner[:0], time=np.empty(0), point=np.empty((0, 3)), velocity=axes, noise=axes, owner=owner)
+        return cls(
+            track=owner[:0],
+            time=np.empty(0),
+            point=np.empty((0, 3)),
+            velocity=axes,
+            noise=axes,
+            owner=owner,
+        )
 
     def __len__(self) -> int:
         return len(self.track)

@@ -6,8 +6,8 @@ from attrs import evolve
 from geoloc_core import Array, Problem
 from geoloc_track.detections import Detections
 from geoloc_track.fitting import Fitted, Fitter
-from geoloc_track.growth import best_first, filled, grown, trials
-from geoloc_track.linking import joined, without_echoes
+from geoloc_track.growth import best_first, filled, grown, guesses, trials
+from geoloc_track.linking import relinked, without_echoes
 from geoloc_track.reassignment import reassigned
 from geoloc_track.seeds import find_seeds
 from geoloc_track.tracks import Tracks
@@ -15,7 +15,7 @@ from geoloc_track.tracks import Tracks
 # Log odds that a track needs, beyond the log of the number of events that the prior allows for.
 _CONVINCING = 7.0
 # Minimal sets to try for each free row: at first, and at most once that finds nothing.
-_EFFORT, _MOST_EFFORT = 3, 48
+_EFFORT, _MOST_EFFORT = 2, 8
 # Free rows for each seed that gets a trial.
 _ROWS_A_SEED, _LEAST_SEEDS = 150, 40
 _ROUNDS = 40
@@ -32,11 +32,29 @@ def associate(fitter: Fitter, problem: Problem) -> tuple[Array, Array]:
         if (seeds := _seeds(detections, fitter, effort, rng)) is None:
             beginnings, is_all = Tracks.none(detections.problem), False
         else:
-            beginnings, is_all = trials(detections, fitter, *seeds[:2], threshold), seeds[2]
-        print(effort, is_all, seeds and len(seeds[1]), len(beginnings.first), len(tracks.first), (~detections.rows.taken).sum(), __import__('time').process_time()) if DEBUG else None
+            beginnings, is_all = (
+                trials(
+                    detections,
+                    fitter,
+                    *seeds[:2],
+                    threshold,
+                    guesses(detections, tracks, effort > _EFFORT),
+                ),
+                seeds[2],
+            )
+        print(
+            effort,
+            is_all,
+            seeds and len(seeds[1]),
+            len(beginnings.first),
+            len(tracks.first),
+            (~detections.rows.taken).sum(),
+            __import__("time").process_time(),
+        ) if DEBUG else None
         if len(beginnings):
             tracks = _claimed(detections, tracks.beside(grown(detections, fitter, beginnings)))
-        elif is_all or effort >= _MOST_EFFORT:
+            tracks = _claimed(detections, filled(detections, fitter, fitter.fit(tracks, 2), 1.4))
+        elif effort >= _MOST_EFFORT or (is_all and effort > _EFFORT):
             break
         else:
             effort *= 4
@@ -48,11 +66,16 @@ def associate(fitter: Fitter, problem: Problem) -> tuple[Array, Array]:
     owner[detections.order] = tracks.owner
     return tracks.track, owner
 
+
 DEBUG = False
+
 
 def _seeds(detections, fitter, effort, rng):
     free = int((~detections.rows.taken).sum())
-    return free and find_seeds(detections, fitter, effort, max(free // _ROWS_A_SEED, _LEAST_SEEDS), rng) or None
+    return (
+        free
+        and find_seeds(detections, fitter, effort, max(free // _ROWS_A_SEED, _LEAST_SEEDS), rng)
+    ) or None
 
 
 def _polished(detections: Detections, fitter: Fitter, tracks: Tracks) -> Tracks:
@@ -62,14 +85,18 @@ def _polished(detections: Detections, fitter: Fitter, tracks: Tracks) -> Tracks:
     for _ in range(2):
         if not len(tracks):
             break
-        tracks = joined(detections, fitter, fit(tracks, 4))
-        tracks = filled(detections, fitter, fit(tracks, 1))
+        tracks = relinked(detections, fitter, fit(tracks, 4))
+        tracks = filled(detections, fitter, fit(tracks, 1), 0.0)
         tracks = reassigned(detections, fit(tracks, 3))
     return _claimed(detections, tracks)
 
 
 def _with_lone_events(
-    detections: Detections, fitter: Fitter, tracks: Tracks, threshold: float, rng: np.random.Generator
+    detections: Detections,
+    fitter: Fitter,
+    tracks: Tracks,
+    threshold: float,
+    rng: np.random.Generator,
 ) -> Tracks:
     """And the events that are convincing by themselves, but in no track."""
     for _ in range(_ROUNDS):
@@ -77,7 +104,9 @@ def _with_lone_events(
         if not free or (found := find_seeds(detections, fitter, _EFFORT, free, rng)) is None:
             break
         seeds = found[0]._replace(probe=np.arange(len(found[1])))
-        lone = best_first(detections, seeds, np.where(seeds.score > threshold, seeds.score, -np.inf))
+        lone = best_first(
+            detections, seeds, np.where(seeds.score > threshold, seeds.score, -np.inf)
+        )
         if not len(lone):
             break
         tracks = tracks.beside(lone)

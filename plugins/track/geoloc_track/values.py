@@ -161,7 +161,9 @@ class Values:
 
     def _raw(self, tracks: Tracks) -> tuple[Array, Array]:
         problem, owner = self.problem, self.owner
-        predicted, slopes = model_at(problem, self.rows[:, None], tracks.point[owner], tracks.velocity[owner])
+        predicted, slopes = model_at(
+            problem, self.rows[:, None], tracks.point[owner], tracks.velocity[owner]
+        )
         raw = self._measured - predicted[self.column, self._slot, 0]
         slopes = slopes[self.column, :, self._slot, 0]
         if self._origins is not None:
