@@ -48,7 +48,7 @@ def group_rows(
     elif "emitter" in keys:
         detections.note(
             "Without an arrival time on every row, all the rows of one emitter are one event. "
-            "If it moves, add an event or window column, or use -m track."
+            "If it moves, add an event or window column, or use a method that tracks."
         )
     first = np.unique(group, return_index=True)[1]
     if "event" in labels and "emitter" in labels:

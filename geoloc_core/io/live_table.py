@@ -32,6 +32,9 @@ class Line:
     taken: bool = False
     """It is in a fix that has been given out."""
 
+    track: int = 0
+    """That fix's track."""
+
 
 class LiveTable:
     def __init__(self, name: str) -> None:

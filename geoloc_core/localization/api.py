@@ -27,7 +27,7 @@ from geoloc_core.localization.running import (
     with_learned,
     with_left_out_residuals,
 )
-from geoloc_core.registry.selection import Method, choose_estimator
+from geoloc_core.registry.selection import Method, choose_estimator, make_estimator
 
 
 def locate(
@@ -85,7 +85,8 @@ def locate(
     """
     reading = ReadOptions.among(locals())
     learn, calibration = is_on(self_calibrate), load_calibration(calibration)
-    recording = read_recording(measurements, reading, calibration, region, pd, count, seed)
+    moving = method is not None and make_estimator(method, options).abilities.tracks
+    recording = read_recording(measurements, reading, calibration, region, pd, count, seed, moving)
     settings = calibration_settings(recording, calibration, learn)
     problem, names = recording.problem, recording.detections.sensor_names
     estimator = choose_estimator(problem, method, options)
@@ -99,6 +100,8 @@ def locate(
             Fixes.failed(problem, 0 * unmeasured, "nothing was measured"), group=unmeasured
         )
         everything = np.arange(len(problem))
+        if "track" in fixes.extras:
+            failed.extras["track"] = np.zeros(len(failed), dtype=np.int64)
         fixes = Fixes.join(problem, [(everything, fixes), (everything, failed)])
     return Located(
         estimator.name,
@@ -122,8 +125,11 @@ def read_recording(
     pd: float | None = None,
     count: int | None = None,
     seed: int = 0,
+    moving: bool = False,
 ) -> Recording:
     detections = read_detections(measurements, reading)
     if calibration is not None:
         detections = calibration.correct(detections, reading)
-    return to_recording(detections, reading, region, pd, count, seed, sigma_is_optional=True)
+    return to_recording(
+        detections, reading, region, pd, count, seed, sigma_is_optional=True, moving=moving
+    )

@@ -3,17 +3,20 @@
 import numpy as np
 from attrs import evolve
 
-from geoloc_core.base.arrays import Array
+from geoloc_core.base.arrays import Array, least_by
 from geoloc_core.calibration.from_events.procedure import Run
 from geoloc_core.interfaces.estimator import Estimator
 from geoloc_core.interfaces.fixes import Fixes
 from geoloc_core.interfaces.problem import Problem
 from geoloc_core.localization.health import sensor_use
 from geoloc_core.models.propagation import LIGHT
+from geoloc_core.registry.discovery import registry
 
 _SAMPLE = 12
 # Arrivals at one sensor while a signal crosses the array.
 _CROWDED = 40
+# A share of rows that outliers alone seldom make.
+_UNFIT = 0.15
 _LEAST_ROWS, _MOST_NAMED = 4, 5
 _FEW_SENSORS = " With few sensors an emitter looks like clutter: give --count, or an event column."
 _UNITS = {1e-3: ("milliseconds", "ms"), 1e-6: ("microseconds", "us"), 1e-9: ("nanoseconds", "ns")}
@@ -28,7 +31,39 @@ def diagnose(run: Run, estimator: Estimator, names: Array, learning: bool) -> li
         if given and name not in estimator.uses() and (name, problem.count) != ("count", 1)
     ]
     notes += _of_misfit(run, learning) + _of_sensors(problem, fixes, names) + _of_mirrors(fixes)
-    return notes if problem.labelled else notes + _of_windows(problem, fixes)
+    tracker = None if estimator.follows_motion() else _tracker(problem)
+    if tracker and _seems_to_move(problem, fixes):
+        notes.append(
+            f"These rows span a time, and do not fit emitters that are still. If they move, use -m {tracker}."
+        )
+    if estimator.abilities.tracks and len(fixes) > 1 and np.isnan(fixes.time).all():
+        notes.append("The rows have no times, so their fixes make no tracks. Add a time column.")
+    return notes if problem.labelled else notes + _of_windows(problem, fixes, tracker)
+
+
+def _tracker(problem: Problem) -> str | None:
+    able = (e for e in registry().estimators.values() if e.abilities.tracks)
+    return next((e.name for e in able if not e.abilities.objection(problem)), None)
+
+
+def _seems_to_move(problem: Problem, fixes: Fixes) -> bool:
+    """Whether the groups that were measured at several times fit no emitter that stays put."""
+    if problem.clock is not None or np.isnan(problem.time).all():
+        return False
+    whole = _durations(problem.group, problem.time)
+    if not (spanning := whole > 0).any():
+        return False
+    unfit = np.append(np.isin(fixes.status, ("poor_fit", "failed")), True)[fixes.assignment]
+    if problem.labelled:
+        return bool(unfit[spanning].mean() > _UNFIT)
+    # Unlabelled, it is fitted as several, each for a part of the time; or not at all.
+    fleeting = _durations(fixes.assignment + 1, problem.time) < whole / 2
+    return bool((unfit | fleeting)[spanning].mean() > 0.5)
+
+
+def _durations(numbers: Array, times: Array) -> Array:
+    """For each row, how long those with its number last."""
+    return -least_by(numbers, -times) - least_by(numbers, times)
 
 
 def _of_misfit(run: Run, learning: bool) -> list[str]:
@@ -80,7 +115,7 @@ def _of_mirrors(fixes: Fixes) -> list[str]:
     ]
 
 
-def _of_windows(problem: Problem, fixes: Fixes) -> list[str]:
+def _of_windows(problem: Problem, fixes: Fixes, tracker: str | None) -> list[str]:
     notes = []
     share = np.mean(fixes.assignment >= 0)
     if share < 0.5 and (rate := _arrival_rate(problem)) and rate * problem.arrival_span > _CROWDED:
@@ -89,6 +124,8 @@ def _of_windows(problem: Problem, fixes: Fixes) -> list[str]:
             f"{rate:.3g} arrivals a second at each sensor, or {rate * problem.arrival_span:.0f} "
             "while a signal crosses the array. It would help to add an emitter or event column, "
             "to keep only the strongest arrivals or one band, or to time them more precisely."
+            + f" If the same emitters sound again and again, use -m {tracker}."
+            * bool(tracker)
         )
     elif share < 0.1:
         notes.append(

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from geoloc_core.base.arrays import Array
+from geoloc_core.base.arrays import Array, number_rows
 from geoloc_core.base.errors import InputError
 from geoloc_core.interfaces.estimator import Estimator
 from geoloc_core.interfaces.fixes import Fixes
@@ -30,6 +30,8 @@ STEP_LINES = 2_000
 CONTEXT_ROWS = 300
 """Closed rows that are kept: some thirty events, enough to tell a wrong model from bad luck."""
 
+# The same for tracks: some thirty emissions of each of ten emitters.
+_TRACK_CONTEXT_ROWS = 4_000
 # The median of five stands two wild timestamps, and trails the stream by two rows.
 _LAST_ROWS = 5
 # Times the gap that nine in ten stay under. A Poisson stream has no such gap in 10^20 rows.
@@ -62,7 +64,9 @@ def plan_step(
         for name in ("closed", "taken", "read_at")
     )
     timed = is_timed(problem)
-    if not (timed or {"event", "window"} & recording.detections.labels.keys()):
+    tracks, moments = estimator.abilities.tracks, recording.detections.time
+    by_scan = tracks and not timed and moments.known.all()
+    if not (timed or by_scan or {"event", "window"} & recording.detections.labels.keys()):
         raise InputError(
             f"{table.name}: nothing shows where an event ends. To be followed, it needs an event "
             "or window column, or an arrival time on every row."
@@ -71,6 +75,8 @@ def plan_step(
     quiet, passed = clock - read_at > lag + span, table.count - line >= STEP_LINES
     streams = is_stream(problem, estimator)
     unit = np.zeros(len(line), int) if streams and recording.labels.columns.empty else problem.group
+    if by_scan:
+        unit = number_rows(unit, moments.whole, moments.fraction)
     complete = ~_any_in(unit, ~(quiet | passed))
     due, wild, overlap = complete.copy(), *np.zeros((2, len(line)), dtype=bool)
     late = _any_in(unit, taken) if problem.labelled else np.zeros(len(line), dtype=bool)
@@ -95,8 +101,12 @@ def plan_step(
 
     due &= ~closed
     located = _any_in(unit, due | closed) & ~wild
+    if tracks:  # What has come since improves the fixes that are due.
+        located = ~wild
     after = closed | due
-    context = after & (np.cumsum(after[::-1])[::-1] <= CONTEXT_ROWS)
+    context = after & (
+        np.cumsum(after[::-1])[::-1] <= (_TRACK_CONTEXT_ROWS if tracks else CONTEXT_ROWS)
+    )
     needed = ~after | (context | overlap if streams else _any_in(unit, context))
     return Step(line, due, closed, taken, located, needed, late & due)
 

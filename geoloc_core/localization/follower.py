@@ -15,6 +15,7 @@ from geoloc_core.base.errors import InputError, NoRows, RowError
 from geoloc_core.calibration.from_events.procedure import Run
 from geoloc_core.calibration.result import Calibration
 from geoloc_core.interfaces.estimator import Estimator
+from geoloc_core.interfaces.fixes import Fixes
 from geoloc_core.interfaces.problem import Problem
 from geoloc_core.io.live_table import LiveTable
 from geoloc_core.io.measurement_table import Detections
@@ -36,6 +37,7 @@ from geoloc_core.localization.running import (
     run_estimator,
     with_left_out_residuals,
 )
+from geoloc_core.numerics import continue_tracks
 
 _HOW_TO_LEARN = (
     "--follow learns nothing. To learn the noise and the array's errors, locate a recording with "
@@ -86,6 +88,7 @@ class Follower:
     _recording: Recording | None = None
     _lines_read: int = 0
     _fixes: int = 0
+    _tracks: int = 0
     _bursts: Counter[str] = Factory(Counter)
     _notes: list[str] = Factory(list)
     _said: set[str] = Factory(set)
@@ -108,9 +111,15 @@ class Follower:
             return self._only_notes()
         part = self.pose(recording.detections.take(np.flatnonzero(step.located)))
         run = run_estimator(estimator, part, self._settings(part), None, None)
-        whole_groups = run.problem.labelled
+        # A tracker may find several emissions in one event.
+        whole_groups = run.problem.labelled and len(set(run.fixes.group)) == len(run.fixes)
+        whole_groups |= run.problem.labelled and not estimator.abilities.tracks
         chosen = final_fixes(run.fixes, step, part.problem.group, whole_groups)
-        fixes = with_left_out_residuals(run.problem, run.fixes).take(chosen)
+        fixes = with_left_out_residuals(run.problem, run.fixes)
+        if estimator.abilities.tracks:
+            fixes = self._continued(fixes, chosen, step.line[step.located])
+        else:
+            fixes = fixes.take(chosen)
         self._diagnose(run, estimator, part, clock == np.inf)
         if step.late.any():
             because = "came after their fixes were written; raise --lag if that is usual"
@@ -128,6 +137,17 @@ class Follower:
 
     def note(self, text: str) -> None:
         self._notes.append(text)
+
+    def _continued(self, fixes: Fixes, chosen: Array, numbers: Array) -> Fixes:
+        """The chosen fixes, under the track numbers that the lines of their rows remember."""
+        lines = [self.table.lines[number] for number in numbers]
+        fixes = continue_tracks(
+            fixes, np.array([line.track for line in lines]), self._tracks, chosen
+        )
+        self._tracks = fixes.extras["track"].max(initial=self._tracks)
+        for row in np.flatnonzero(fixes.assignment >= 0):
+            lines[row].track = fixes.extras["track"][fixes.assignment[row]]
+        return fixes
 
     def _current(self, clock: float) -> Recording | None:
         """The lines in hand, less any that cannot be read. None while it is too early to tell."""

@@ -12,6 +12,7 @@ from attrs import evolve
 from geoloc_core.base.arrays import Array
 from geoloc_core.base.errors import InputError, NoRows
 from geoloc_core.calibration.result import Calibration
+from geoloc_core.interfaces.estimator import Estimator
 from geoloc_core.io.live_table import LiveTable
 from geoloc_core.io.read_options import ReadOptions
 from geoloc_core.io.tabular.line_feed import LineFeed, LineSource
@@ -78,6 +79,7 @@ def follow(
         method, options = make_estimator(method, options), None
     calibration = load_calibration(calibration)
     knowledge: dict[str, Any] = {"region": region, "pd": pd, "count": count, "seed": seed}
+    knowledge["moving"] = isinstance(method, Estimator) and method.abilities.tracks
 
     def results() -> Iterator[Instalment]:
         feed = LineFeed(measurements, STEP_LINES, encoding)

@@ -12,6 +12,7 @@ from geoloc_core.base.parallel import Progress, run_tasks
 from geoloc_core.interfaces.estimator import Estimator
 from geoloc_core.interfaces.fixes import Fixes
 from geoloc_core.interfaces.problem import Problem
+from geoloc_core.numerics import join_tracks
 
 _TASKS = 40
 _LEAST_LABELLED_ROWS = 4_000
@@ -50,7 +51,7 @@ def solve_in_parts(
         fixes = solved[index] if own is None else _without_taken(solved[index], taken[rows])
         taken[rows[fixes.assignment >= 0]] = True
         pieces.append((rows, fixes))
-    return Fixes.join(problem, pieces)
+    return (join_tracks if estimator.abilities.tracks else Fixes.join)(problem, pieces)
 
 
 def is_timed(problem: Problem) -> bool:
@@ -65,6 +66,9 @@ def is_stream(problem: Problem, estimator: Estimator) -> bool:
 
 
 def _parts(problem: Problem, estimator: Estimator, one_stream: bool) -> Iterator[Part]:
+    if estimator.abilities.tracks:
+        yield from _whole_emitters(problem)
+        return
     streams = is_stream(problem, estimator)
     if streams and one_stream:
         yield from _stretches(problem, np.arange(len(problem)))
@@ -78,6 +82,15 @@ def _parts(problem: Problem, estimator: Estimator, one_stream: bool) -> Iterator
     begins = np.append(True, (np.diff(first // size) > 0) | long[1:] | long[:-1])
     for rows, cut in zip(np.split(order, first[begins][1:]), long[begins], strict=True):
         yield from _stretches(problem, rows, at_silences=False) if cut else [Part(rows)]
+
+
+def _whole_emitters(problem: Problem) -> Iterator[Part]:
+    if problem.emitter is None or not problem.labelled:
+        yield Part(np.arange(len(problem)))
+        return
+    order, first, _ = group_by(problem.emitter + 1)
+    size = max(len(problem) // _TASKS, 5 * _LEAST_LABELLED_ROWS)
+    yield from map(Part, np.split(order, first[1:][np.diff(first // size) > 0]))
 
 
 def _stretches(problem: Problem, rows: Array, at_silences: bool = True) -> Iterator[Part]:

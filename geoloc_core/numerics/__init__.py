@@ -20,6 +20,7 @@ from geoloc_core.numerics.normal_equations import wrap
 from geoloc_core.numerics.predictions import linearise
 from geoloc_core.numerics.search_bounds import Footprint, footprint, search_box
 from geoloc_core.numerics.status import distrust, grade, make_fixes, note_left_out
+from geoloc_core.numerics.track_numbers import continue_tracks, join_tracks
 from geoloc_core.numerics.windows import Layout, Window, first_at_least, rows_in_gate, solve_windows
 
 __all__ = [
@@ -33,6 +34,7 @@ __all__ = [
     "check_candidates",
     "combine_rows",
     "complete",
+    "continue_tracks",
     "cost_limit",
     "cramer_rao",
     "damped_step",
@@ -47,6 +49,7 @@ __all__ = [
     "in_metres",
     "invert",
     "is_blocked",
+    "join_tracks",
     "kalman_update",
     "kernel",
     "linearise",

@@ -107,7 +107,9 @@ def learn_from(sample: Sample, solve: Solve, stated: Fixes | None) -> ArrayModel
 
 
 def is_static(problem: Problem, fixes: Fixes) -> bool:
-    """Whether each fix is one still emitter, as the shared model supposes."""
+    """Whether each fix's rows are of one place at rest, as the shared model supposes."""
+    if "track" in fixes.extras:
+        return not any(kind.uses_velocity for kind in problem.measurements)
     steps = problem.labelled and bool((np.diff(np.sort(fixes.group)) == 0).any())
     return not steps and "vx" not in fixes.extras
 

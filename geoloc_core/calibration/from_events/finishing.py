@@ -9,8 +9,10 @@ from collections.abc import Iterator
 
 import numpy as np
 from attrs import evolve
+from scipy.linalg import block_diag
 
 from geoloc_core.base.arrays import Array, group_by, length
+from geoloc_core.calibration.along_tracks import pooled_response
 from geoloc_core.calibration.from_events.array_model import ArrayModel
 from geoloc_core.calibration.from_events.learning import stepped
 from geoloc_core.calibration.from_events.linear_model import (
@@ -50,7 +52,8 @@ def finished(
     refit: bool = True,
 ) -> Fixes:
     """`problem` is the corrected one. No ellipse ends smaller than the sigmas `floor` make it."""
-    refit = refit and model.needs_refit
+    tracked = "track" in fixes.extras
+    refit = refit and model.needs_refit and not tracked
     owner = owners(problem, fixes) if refit else fixes.assignment
     events = Events.of(problem, fixes, owner)
     if not len(events.fix):
@@ -68,16 +71,20 @@ def finished(
             batch.refit(result, windows[part.rows])
         else:
             batch.linearise()
-        batch.widen(result, None if floor is None else floor[part.rows])
+        if tracked:
+            batch.widen_tracks(result, fixes)
+        else:
+            batch.widen(result, None if floor is None else floor[part.rows])
     return result
 
 
 def owners(problem: Problem, fixes: Fixes) -> Array:
-    """Each row's fix; and where events are labelled, even if the estimator left the row out."""
+    """Each row's fix; and where its event has just one, even if the estimator left the row out."""
     if not problem.labelled:
         return fixes.assignment
     by_group = np.full(max(problem.group.max(), fixes.group.max(initial=0)) + 1, -1)
-    by_group[fixes.group] = np.arange(len(fixes))
+    single = np.flatnonzero(np.bincount(fixes.group)[fixes.group] == 1)
+    by_group[fixes.group[single]] = single
     return np.where(fixes.assignment >= 0, fixes.assignment, by_group[problem.group])
 
 
@@ -168,6 +175,20 @@ class _Batch:
         stated = np.flatnonzero(np.isfinite(fixes.covariance[fix] + own + extra).all(axis=(1, 2)))
         bend = _power(fixes.covariance[fix[stated]], 0.5) @ _power(own[stated], -0.5)
         fixes.covariance[fix[stated]] += bend @ extra[stated] @ bend.swapaxes(1, 2)
+
+    def widen_tracks(self, result: Fixes, fixes: Fixes) -> None:
+        """A track is not fitted again, so conditions that vary are one more shared error."""
+        equations, dims, fix = self.equations, self.problem.dims, self.events.fix
+        root = equations.root[:, :dims]
+        absorbed = equations.absorbed.toarray().reshape(len(root), root.shape[2], -1)
+        response = root @ np.concatenate([absorbed, equations.conditions[0]], axis=2)
+        response *= self.problem.frame.stretch(self.points)[:, :dims, None]
+        information = np.linalg.inv(
+            in_metres(self.problem, root @ root.swapaxes(1, 2), self.points)
+        )
+        response = pooled_response(fixes, fix, information, information @ response)
+        shared = block_diag(self.model.covariance, np.diag(self.model.variation))
+        result.covariance[fix] += response @ shared @ response.swapaxes(1, 2)
 
     def _noise(self, name: str) -> Noise:
         """The tails alone: the corrected problem's sigmas are the direct noise already."""

@@ -32,6 +32,7 @@ _FEW_ROWS = 0.2
 _MOST_BAD_ROWS = 0.2
 # Half the misfit that plain noise may make, for errors of which residuals show only a part.
 _MOST_MISFIT_IF_HIDDEN = 1.2
+_STRETCH_ROWS = 6_000
 
 
 class NoiseUnknown(InputError):
@@ -87,8 +88,11 @@ def solve_calibrated(
     run = None if problem.unstated else _as_stated(problem, solve, sample, windows, stored[-1:])
     if learn and (run is None or _is_in_doubt(run, sample)):
         stated = run and evolve(run.fixes, assignment=owners(problem, run.fixes))
+        tracks = estimator.abilities.tracks
+        if tracks and not problem.labelled:
+            sample = _one_stretch(problem, windows)
         if model := learn_from(sample, solve, stated):
-            run = _as_learned(problem, solve, model, windows, run, stored[-1:])
+            run = _as_learned(problem, solve, model, windows, run, stored[-1:], tracks)
     if run is None:
         raise NoiseUnknown(problem.unstated[0])
     if not learn and _hides_errors(run, sample):
@@ -97,6 +101,14 @@ def solve_calibrated(
     for earlier in stored[:-1]:
         fixes = finished(earlier, run.problem, fixes, windows, refit=False)
     return run._replace(fixes=distrusted(fixes) if run.is_wrong else fixes)
+
+
+def _one_stretch(problem: Problem, windows: Array) -> Sample:
+    """A sample in one piece, since a tracker finds little in short ones."""
+    times = problem.time if problem.clock is None else problem.values[:, problem.clock]
+    order = np.lexsort((times + (problem.origin - problem.origin.min()), windows))
+    rows = np.sort(order[max(len(order) - _STRETCH_ROWS, 0) // 2 :][:_STRETCH_ROWS])
+    return Sample(problem.take(rows), rows, windows[rows])
 
 
 def _as_stated(
@@ -139,6 +151,7 @@ def _as_learned(
     windows: Array,
     stated: Run | None,
     stored: Sequence[ArrayModel],
+    tracks: bool,
 ) -> Run:
     noisier = any(noise.exceeds(TOO_SMALL) for noise in model.noise.values())
     if stated and not (model.has_structure or model.needs_refit or noisier):
@@ -152,12 +165,14 @@ def _as_learned(
     given = np.array([kind.name not in problem.unstated for kind in problem.measurements])
     floor = np.where(given, problem.sigmas, corrected.sigmas) if given.any() else None
     loose = model.loosened(corrected)
-    if floor is not None and problem.labelled:
+    if floor is not None and (problem.labelled or tracks):
         # With nothing to associate, a tighter sigma than the stated could only cost good rows.
         loose = evolve(loose, sigmas=np.maximum(loose.sigmas, floor))
         corrected = corrected if model.needs_refit else loose
+    corrected = loose if tracks else corrected
     fixes = finished(model, corrected, solve(loose), windows, floor)
-    if not problem.labelled and any(noise.mixture.has_tails for noise in model.noise.values()):
+    has_tails = any(noise.mixture.has_tails for noise in model.noise.values())
+    if has_tails and not (problem.labelled or tracks):
         mark_contested(corrected, fixes, solve(corrected))
     for earlier in stored:
         fixes = finished(earlier, corrected, fixes, windows, refit=False)

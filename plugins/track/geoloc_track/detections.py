@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geoloc_core import Array, Problem
-from geoloc_track.model import free_clock
+from geoloc_track.model import free_clock, moments
 
 # Rows to each side, whose spacing gives the local rate of arrivals.
 _NEIGHBOURS = 12
@@ -44,7 +44,7 @@ class Detections:
     def __init__(self, problem: Problem) -> None:
         clock = free_clock(problem)
         arrivals = np.full(len(problem), np.nan) if clock is None else problem.values[:, clock]
-        times = np.nan_to_num(np.where(np.isnan(arrivals), problem.time, arrivals), nan=-np.inf)
+        times = np.nan_to_num(moments(problem), nan=-np.inf)
         channel = _channels(problem)
         self.in_scans = problem.labelled or bool(np.isnan(arrivals).all())
         scan = _scans(problem, times) if self.in_scans else np.zeros(len(problem), dtype=np.int64)
@@ -85,10 +85,8 @@ class Detections:
             -1 if clock is None else clock,
             span,
         )
-        self.resolution = (
-            0.0 if clock is None else 8 * float(np.nanmedian(problem.sigmas[:, clock]))
-        )
-        """Two emissions of one track are at least this far apart."""
+        self.precision = 0.0 if clock is None else float(np.nanmedian(problem.sigmas[:, clock]))
+        """The usual sigma of an arrival time."""
         self.spacing, self.rate = 1.0, 1.0
         """The usual time between a channel's free rows, or between scans; and the rate of events."""
         self.pd = min(problem.pd or USUAL_PD, 0.99)

@@ -14,6 +14,7 @@ from geoloc_track.tracks import Tracks
 # A seed is tried at each mean interval, in spacings of the rows, and each stride: how far it may
 # go in one, in its own errors.
 _INTERVALS, _STRIDES = (1.5, 10, 50), (8, 64, 512)
+# In a gate that holds more rows than this at each sensor, something always fits.
 _ROWS_IN_A_STRIDE = 2
 # The share of its speed by which an emitter's velocity changes in one interval, until it is learned.
 _AGILITY = 0.25
@@ -30,14 +31,11 @@ def guesses(detections: Detections, known: Tracks, thorough: bool) -> Array:
     """Mean intervals and strides to try. Other emitters are much like those that are known."""
     intervals = [detections.spacing * spacings for spacings in _INTERVALS[: 2 + thorough]]
     if len(known):
-        intervals = [float(np.nanmedian(known.intervals)), *(intervals if thorough else [])]
-    # In a gate that holds many rows at each sensor, something always fits.
-    most = (
-        np.inf
-        if detections.in_scans
-        else _ROWS_IN_A_STRIDE * detections.spacing / detections.resolution * 8
-    )
-    return np.array(list(product(intervals, [s for s in _STRIDES if s < most] or _STRIDES[:1])))
+        usual = float(np.median(np.nan_to_num(known.intervals, nan=intervals[0])))
+        intervals = [usual, *(intervals if thorough else [])]
+    most = np.inf if detections.in_scans else _ROWS_IN_A_STRIDE * detections.spacing
+    strides = [stride for stride in _STRIDES if stride * detections.precision < most]
+    return np.array(list(product(intervals, strides or _STRIDES[:1])))
 
 
 def trials(

@@ -3,7 +3,7 @@
 import numpy as np
 from attrs import evolve
 
-from geoloc_core import Array, Problem
+from geoloc_core import Array
 from geoloc_core.numerics import AMBIGUITY
 from geoloc_track.cadence import with_cadence
 from geoloc_track.fitting import Fitted, Fitter
@@ -19,27 +19,6 @@ _LOST = 20
 _APART = 3
 
 
-def emissions_of(problem: Problem) -> tuple[Array, Array]:
-    """Each emission's emitter, and each row's emission.
-
-    An event is one emission; but if it has no arrival times, each of its times is one.
-    """
-    timed = np.zeros(len(problem), dtype=bool)
-    if problem.clock is not None and problem.free[problem.clock]:
-        timed = (
-            np.bincount(problem.group, ~np.isnan(problem.values[:, problem.clock]))[problem.group]
-            > 0
-        )
-    moments = np.unique(np.where(timed, np.nan, problem.time), return_inverse=True)[1]
-    keys = problem.group * (moments.max() + 1) + moments
-    _, first, owner = np.unique(keys, return_index=True, return_inverse=True)
-    emitter = np.full(len(problem), -1) if problem.emitter is None else problem.emitter
-    emitter = np.where(emitter < 0, emitter.max() + 1 + problem.group, emitter)[first]
-    # What has no time can be in no track.
-    dateless = (~timed & np.isnan(problem.time))[first]
-    return np.where(dateless, emitter.max() + 1 + np.arange(len(first)), emitter), owner
-
-
 def follow(
     fitter: Fitter, emitter: Array, owner: Array, max_gap: float | None, cadence: bool
 ) -> tuple[Fitted, Array]:
@@ -49,14 +28,9 @@ def follow(
     first = first.split(first.gaps > (max_gap or _LONG_GAP * usual))
     first = with_cadence(fitter.problem, first) if cadence else first
     fitted = fitter.fit(first, _FIRST_STEPS, "stiff")
-    rival = fitted
-    if second is not None:
-        rival = fitter.fit(
-            evolve(second, track=first.track, noise=fitted.tracks.noise, due=first.due),
-            _FIRST_STEPS,
-            "kept",
-        )
-    tracks, _ = _better_of(fitted, rival)
+    second = evolve(second, track=first.track, noise=fitted.tracks.noise, due=first.due)
+    rival = fitter.fit(second, _FIRST_STEPS, "kept")
+    tracks = _better_of(fitted, rival)
     if max_gap is None:
         tracks = tracks.split(_unbridgeable(fitted))
     final = fitter.fit(tracks, _STEPS)
@@ -88,12 +62,13 @@ def _differences(one: Fitted, other: Fitted) -> tuple[Array, Array]:
     return np.where(parting & distinct, stretch, -1), excess
 
 
-def _better_of(one: Fitted, other: Fitted) -> tuple[Tracks, Array]:
+def _better_of(one: Fitted, other: Fitted) -> Tracks:
     stretch, excess = _differences(one, other)
     better = ((stretch >= 0) & (excess < -AMBIGUITY))[:, None]
     point = np.where(better, other.tracks.point, one.tracks.point)
     velocity = np.where(better, other.tracks.velocity, one.tracks.velocity)
-    return evolve(one.tracks, point=point, velocity=velocity), better
+    time = np.where(better[:, 0], other.tracks.time, one.tracks.time)
+    return evolve(one.tracks, point=point, time=time, velocity=velocity)
 
 
 def _unbridgeable(fitted: Fitted) -> Array:

@@ -33,3 +33,10 @@ def model_at(
 def free_clock(problem: Problem) -> int | None:
     """The column of arrival times, if the emission time is to be estimated."""
     return problem.clock if problem.clock is not None and problem.free[problem.clock] else None
+
+
+def moments(problem: Problem) -> Array:
+    """When each row arrived, or else was measured; NaN if neither is known."""
+    clock = free_clock(problem)
+    arrivals = problem.time if clock is None else problem.values[:, clock]
+    return np.where(np.isnan(arrivals), problem.time, arrivals)

@@ -13,6 +13,8 @@ from geoloc_track.model import model_at
 
 # In mean intervals: how far ahead one search looks.
 _HORIZON = 1.4
+# In sigmas of an arrival time. Two emissions that are closer cannot be told apart.
+_LEAST_GAP = 8
 # The weight of the latest emission in a probe's interval, q and Pd.
 _LEARNING = 0.15
 # In 3D, the height that emitters fill, as a share of the width.
@@ -89,7 +91,7 @@ def run(
         patience: How many mean intervals a probe may go without an emission.
         claim: Mark the rows as taken. Probes that run together may still pick the same ones.
     """
-    least_gap = detections.resolution
+    least_gap = _LEAST_GAP * detections.precision
     searched, counts = np.full(len(probes), least_gap), np.zeros(len(probes))
     live, found = np.arange(len(probes)), []
     while True:
@@ -159,7 +161,9 @@ def step(
     link -= (np.log(2 * np.pi * variances).sum(axis=1) + surprise) / 2
     scores = -np.logaddexp(-scores - credit, -link)
     good = np.flatnonzero(
-        (scores > 0) & (rows >= 0).any(axis=1) & (gaps * before.direction > detections.resolution)
+        (scores > 0)
+        & (rows >= 0).any(axis=1)
+        & (gaps * before.direction > _LEAST_GAP * detections.precision)
     )
     heard = live[good]
     probes.time[heard], probes.point[heard] = queries.time[good], around[good]

@@ -7,7 +7,8 @@ log-likelihood ratio for every row in its gate, and a matching takes the greates
 import numpy as np
 from attrs import evolve
 from scipy import sparse
-from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+from scipy.optimize import linear_sum_assignment
+from scipy.sparse.csgraph import connected_components
 
 from geoloc_core import Array
 from geoloc_track.detections import Detections
@@ -17,6 +18,7 @@ from geoloc_track.model import model_at
 from geoloc_track.tracks import Tracks
 
 _GATE = 4.0
+_BIDS_AT_ONCE = 200
 
 
 def reassigned(detections: Detections, fitted: Fitted) -> Tracks:
@@ -42,22 +44,32 @@ def reassigned(detections: Detections, fitted: Fitted) -> Tracks:
         terms = np.where(squares < _GATE**2, -(np.log(2 * np.pi * variance) + squares) / 2, -np.inf)
         gains += np.where(np.isnan(rows.values[row, column]), 0.0, terms)
 
-    good = gains > 0
-    bidders, bidder = np.unique(bidder[good], return_inverse=True)
-    count, owner = len(bidders), np.full(len(problem), -1)
-    if count:
-        # Each bidder may also take a row of its own, for no gain. Whole numbers keep ties exact.
-        top = np.ceil(100 * gains[good].max()) + 1
-        costs = np.append(top - np.rint(100 * gains[good]), np.full(count, top))
-        places = (
-            np.append(bidder, np.arange(count)),
-            np.append(row[good], len(problem) + np.arange(count)),
-        )
-        winners, won = min_weight_full_bipartite_matching(sparse.csr_matrix((costs, places)))
-        emissions = np.empty(count, dtype=np.int64)
-        emissions[bidder] = emission[good]
-        owner[won[won < len(problem)]] = emissions[winners[won < len(problem)]]
+    good = np.flatnonzero(gains > 0)
+    won = good[_best_matching(bidder[good], row[good], gains[good])]
+    owner = np.full(len(problem), -1)
+    owner[row[won]] = emission[won]
     return evolve(tracks, owner=owner).without_empty().in_order()
+
+
+def _best_matching(bidder: Array, row: Array, gains: Array) -> Array:
+    """The bids of greatest total gain, with at most one for each bidder and row."""
+    if not len(gains):
+        return np.empty(0, dtype=np.int64)
+    # The solver is quadratic, so it is given a few unconnected groups of bids at a time.
+    nodes = bidder.max() + row.max() + 2
+    graph = sparse.csr_matrix((gains, (bidder, bidder.max() + 1 + row)), shape=(nodes, nodes))
+    component = connected_components(graph, directed=False)[1][bidder]
+    batch = (np.cumsum(np.bincount(component)) // _BIDS_AT_ONCE)[component]
+    order, won = np.argsort(batch, kind="stable"), []
+    for bids in np.split(order, np.flatnonzero(np.diff(batch[order])) + 1):
+        i, j = (np.unique(part[bids], return_inverse=True)[1] for part in (bidder, row))
+        table = np.zeros((i.max() + 1, j.max() + 1))
+        table[i, j] = gains[bids]
+        choice = np.full(len(table), -1)
+        winners, columns = linear_sum_assignment(table, maximize=True)
+        choice[winners] = columns
+        won.append(bids[choice[i] == j])
+    return np.concatenate(won)
 
 
 def _bids(detections: Detections, fitted: Fitted) -> tuple[Array, Array, Array, Array]:

@@ -3,17 +3,23 @@
 import numpy as np
 from attrs import evolve
 
-from geoloc_core import Array, Fixes
+from geoloc_core import Array, Fixes, Problem
 from geoloc_core.numerics import cost_limit, distrust, grade, in_metres, note_left_out
 from geoloc_track.fitting import Fitted, Fitter
 from geoloc_track.values import WILD
 
+_VELOCITY = ("vx", "vy", "vz")
 # Emissions to each side whose residuals judge a fix, since it rests on their rows too.
 _NEIGHBOURS = 5
 # Residuals this much above the stated noise, in variance, make a 95% ellipse hold under 80%.
 _TOO_NOISY = 2.0
 # Standard deviations, as shares of `Fitter.scales`: too bent for an ellipse; and unknown.
 _VAGUE, _UNKNOWN = 0.2, 1.0
+
+
+def no_tracks(problem: Problem) -> Fixes:
+    velocities = {name: np.empty(0) for name in _VELOCITY[: problem.dims]}
+    return evolve(Fixes.none(problem), extras={"track": np.empty(0, dtype=np.int64), **velocities})
 
 
 def fixes_of(fitter: Fitter, fitted: Fitted, alternative: Array) -> Fixes:
@@ -61,10 +67,9 @@ def fixes_of(fitter: Fitter, fitted: Fitted, alternative: Array) -> Fixes:
     linked = ~failed & (np.bincount(tracks.track, ~failed)[tracks.track] > 1)
     velocity = tracks.velocity * problem.frame.stretch(tracks.point)[:, :dims]
     velocity[~linked] = np.nan
-    extras = {"track": _numbers(tracks.track, tracks.time, linked)}
-    extras |= dict(zip(("vx", "vy", "vz"), velocity.T, strict=False))
-    fixes = evolve(fixes, extras=extras | fixes.extras)
-    return Fixes.join(problem, [(np.arange(len(problem)), fixes)])
+    extras = {"track": (tracks.track + 1) * linked}
+    extras |= dict(zip(_VELOCITY, velocity.T, strict=False))
+    return evolve(fixes, extras=extras | fixes.extras)
 
 
 def _judge(fitter: Fitter, fitted: Fitted, fixes: Fixes, kept: Array) -> None:
@@ -98,12 +103,3 @@ def _judge(fitter: Fitter, fitted: Fitted, fixes: Fixes, kept: Array) -> None:
     unknown = ~(widths < _UNKNOWN)
     fixes.status[unknown] = "failed"
     fixes.reason[unknown] = "these rows, and those around them, do not determine a position"
-
-
-def _numbers(track: Array, time: Array, linked: Array) -> Array:
-    """Tracks from 1, in the order in which they begin; 0 for a fix that stands alone."""
-    chosen = np.flatnonzero(linked)
-    names, first = np.unique(track[chosen], return_index=True)
-    numbers = np.zeros(track.max(initial=0) + 1, dtype=np.int64)
-    numbers[names[np.argsort(time[chosen[first]], kind="stable")]] = np.arange(len(names)) + 1
-    return numbers[track] * linked

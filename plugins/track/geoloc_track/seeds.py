@@ -32,20 +32,19 @@ _NEIGHBOURHOOD = 1.7
 
 def find_seeds(
     detections: Detections, fitter: Fitter, effort: float, most: int, rng: np.random.Generator
-) -> tuple[Found, Probes, bool] | None:
-    """The best, from about `effort` minimal sets for each free row; and whether that was all."""
+) -> tuple[Found, Probes] | None:
+    """The best, from about `effort` minimal sets for each free row."""
     candidates = [
         c
         for rows in _stretches(detections, rng)
         for c in _candidates(detections, rows, effort, rng)
     ]
-    is_all = all(share == 1 for *_, share in candidates)
-    if not any(len(points) for points, *_ in candidates):
+    if not any(len(points) for points, _ in candidates):
         return None
-    points = np.vstack([points for points, *_ in candidates])
-    width = max(members.shape[1] for _, members, _ in candidates)
+    points = np.vstack([points for points, _ in candidates])
+    width = max(members.shape[1] for _, members in candidates)
     members = np.vstack(
-        [np.pad(m, ((0, 0), (0, width - m.shape[1])), constant_values=-1) for _, m, _ in candidates]
+        [np.pad(m, ((0, 0), (0, width - m.shape[1])), constant_values=-1) for _, m in candidates]
     )
     step = max(_SLOTS_AT_ONCE // int(np.diff(detections.scan_edges).max()), 1)
     found = []
@@ -61,12 +60,14 @@ def find_seeds(
     # Again from where they now are, since a minimal set can be some way off.
     seeds, probes = _complete(detections, fitter, seeds.point, members[seeds.probe])
     kept = np.flatnonzero(np.isfinite(seeds.score))
-    return seeds.take(kept), probes.take(kept), is_all
+    return seeds.take(kept), probes.take(kept)
 
 
 def _stretches(detections: Detections, rng: np.random.Generator) -> Iterator[Array]:
     """Free rows that may be combined: some of the scans, or stretches of time."""
     free = np.flatnonzero(~detections.rows.taken)
+    if not len(free):
+        return
     if detections.in_scans:
         scans, first, sizes = np.unique(
             detections.scan[free], return_index=True, return_counts=True
@@ -80,39 +81,45 @@ def _stretches(detections: Detections, rng: np.random.Generator) -> Iterator[Arr
         yield from np.array_split(free, len(free) // _ROWS_AT_ONCE + 1)
 
 
+def _channel_sets(
+    window: Window, in_scans: bool, rng: np.random.Generator
+) -> dict[int | None, set[tuple[int, ...]]]:
+    """Channels that place an emitter, by the type whose closed form does it, if any."""
+    clock = window.problem.clock
+    sets: dict[int | None, set[tuple[int, ...]]] = {}
+    for channel in np.resize(rng.permutation(window.channels), _CHANNEL_SETS):
+        kind = max(window.reported[channel], key=lambda k: (k == clock, has_closed_form(window, k)))
+        needed, apart = (
+            rows_needed(window, kind),
+            np.linalg.norm(window.homes - window.homes[channel], axis=1),
+        )
+        near = np.argsort(apart * rng.uniform(1, _NEIGHBOURHOOD, window.channels)).tolist()
+        # In a scan, near sensors have as many combinations as any, and place an emitter worse.
+        near = rng.permutation(near).tolist() if in_scans else near
+        alike = [other for other in near if kind in window.reported[other]]
+        alike[1:] = rng.permutation(alike[1 : round(_NEIGHBOURHOOD * needed)]).tolist()
+        closed = has_closed_form(window, kind) and len(alike) >= needed
+        chosen = complete(window, alike[: needed if closed else 1], near)
+        if chosen and (in_scans or any(clock in window.reported[other] for other in chosen)):
+            sets.setdefault(kind if closed else None, set()).add(tuple(sorted(chosen)))
+    return sets
+
+
 def _candidates(
     detections: Detections, rows: Array, effort: float, rng: np.random.Generator
-) -> Iterator[tuple[Array, Array, float]]:
-    """Points, the rows that put them there, and the share of such sets that this is."""
+) -> Iterator[tuple[Array, Array]]:
+    """Points, and the rows that put them there."""
     part = detections.problem.take(rows)
     window = Window(evolve(part, time=np.full(len(rows), np.nan), count=None))
-    sets: dict[int | None, set[tuple[int, ...]]] = {}
-    apart = np.linalg.norm(window.homes[:, None] - window.homes, axis=2)
-    for channel in rng.permutation(np.resize(rng.permutation(window.channels), _CHANNEL_SETS)):
-        kind = part.clock if part.clock in window.reported[channel] else window.reported[channel][0]
-        assert kind is not None
-        needed = rows_needed(window, kind)
-        near = np.argsort(apart[channel] * rng.uniform(1, _NEIGHBOURHOOD, window.channels))
-        alike = [int(c) for c in near if kind in window.reported[c]]
-        if not detections.in_scans:
-            alike = alike[:1] + rng.permutation(alike[1 : round(_NEIGHBOURHOOD * needed)]).tolist()
-        closed = has_closed_form(window, kind) and len(alike) >= needed
-        chosen = complete(window, alike[: needed if closed else 1], near.tolist())
-        if chosen and (
-            detections.in_scans
-            or not detections.untimed[
-                detections.slot[rows[window.rows[window.channel_rows[chosen]]]]
-            ].all()
-        ):
-            sets.setdefault(kind if closed else None, set()).add(tuple(sorted(chosen)))
+    sets = _channel_sets(window, detections.in_scans, rng)
     for kind, channel_sets in sets.items():
         most = int(effort * len(rows) * (20 if detections.in_scans else 1)) + 200
-        members, share = combine_rows(
-            window, [list(s) for s in sorted(channel_sets)], most=most, rng=rng
-        )
+        members = combine_rows(window, [list(s) for s in sorted(channel_sets)], most=most, rng=rng)[
+            0
+        ]
         points, members = place_candidates(window, members, kind, rng)
         inside = ((points >= part.bounds[0]) & (points <= part.bounds[1])).all(axis=1)
-        yield points[inside], np.append(rows[window.rows], -1)[members[inside]], share
+        yield points[inside], np.append(rows[window.rows], -1)[members[inside]]
 
 
 def _complete(

@@ -18,8 +18,8 @@ _POOL = 12
 _ROWS_AT_ONCE = 30_000
 
 
-def starts(fitter: Fitter, track: Array, owner: Array) -> tuple[Tracks, Tracks | None]:
-    """For emissions of these tracks, and rows of these emissions. The second may be needless."""
+def starts(fitter: Fitter, track: Array, owner: Array) -> tuple[Tracks, Tracks]:
+    """For emissions of these tracks, and rows of these emissions."""
     problem, count = fitter.problem, len(track)
     rows = np.flatnonzero(owner >= 0)
     sizes = np.bincount(owner[rows])

@@ -3,7 +3,7 @@
 import numpy as np
 from attrs import evolve
 
-from geoloc_core import Array, Problem
+from geoloc_core import Array
 from geoloc_track.detections import Detections
 from geoloc_track.fitting import Fitted, Fitter
 from geoloc_track.growth import best_first, filled, grown, guesses, trials
@@ -14,50 +14,38 @@ from geoloc_track.tracks import Tracks
 
 # Log odds that a track needs, beyond the log of the number of events that the prior allows for.
 _CONVINCING = 7.0
-# Minimal sets to try for each free row: at first, and at most once that finds nothing.
+# Minimal sets to try for each free row: at first, and once that finds nothing.
 _EFFORT, _MOST_EFFORT = 2, 8
 # Free rows for each seed that gets a trial.
 _ROWS_A_SEED, _LEAST_SEEDS = 150, 40
 _ROUNDS = 40
+# In usual intervals: a gap in which an emission was probably passed over.
+_SKIPPED = 1.4
 
 
-def associate(fitter: Fitter, problem: Problem) -> tuple[Array, Array]:
+def find_tracks(fitter: Fitter) -> tuple[Array, Array]:
     """Each emission's track, and each row's emission or -1, for a recording with one origin."""
+    problem = fitter.problem
     detections = Detections(problem)
     fitter, rng = evolve(fitter, problem=detections.problem), np.random.default_rng(problem.seed)
     events = detections.rate * (np.ptp(detections.duration) + detections.rows.span)
     threshold = _CONVINCING + np.log(max(events, 1))
     tracks, effort = Tracks.none(detections.problem), _EFFORT
-    for _ in range(_ROUNDS):
-        if (seeds := _seeds(detections, fitter, effort, rng)) is None:
-            beginnings, is_all = Tracks.none(detections.problem), False
-        else:
-            beginnings, is_all = (
-                trials(
-                    detections,
-                    fitter,
-                    *seeds[:2],
-                    threshold,
-                    guesses(detections, tracks, effort > _EFFORT),
-                ),
-                seeds[2],
-            )
-        print(
-            effort,
-            is_all,
-            seeds and len(seeds[1]),
-            len(beginnings.first),
-            len(tracks.first),
-            (~detections.rows.taken).sum(),
-            __import__("time").process_time(),
-        ) if DEBUG else None
+    for _ in range(_ROUNDS if np.ptp(detections.duration) else 0):
+        most = max(int((~detections.rows.taken).sum()) // _ROWS_A_SEED, _LEAST_SEEDS)
+        beginnings = Tracks.none(detections.problem)
+        if seeds := find_seeds(detections, fitter, effort, most, rng):
+            ladder = guesses(detections, tracks, thorough=effort > _EFFORT)
+            beginnings = trials(detections, fitter, *seeds, threshold, ladder)
         if len(beginnings):
-            tracks = _claimed(detections, tracks.beside(grown(detections, fitter, beginnings)))
-            tracks = _claimed(detections, filled(detections, fitter, fitter.fit(tracks, 2), 1.4))
-        elif effort >= _MOST_EFFORT or (is_all and effort > _EFFORT):
+            new = grown(detections, fitter, beginnings)
+            detections.learn_clutter()
+            new = filled(detections, fitter, fitter.fit(new, 2), _SKIPPED)
+            tracks = _claimed(detections, tracks.beside(new))
+        elif effort == _MOST_EFFORT:
             break
         else:
-            effort *= 4
+            effort = _MOST_EFFORT
     tracks = _polished(detections, fitter, tracks)
     if not problem.labelled:
         tracks = _with_lone_events(detections, fitter, tracks, threshold, rng)
@@ -65,17 +53,6 @@ def associate(fitter: Fitter, problem: Problem) -> tuple[Array, Array]:
     owner = np.empty(len(problem), dtype=np.int64)
     owner[detections.order] = tracks.owner
     return tracks.track, owner
-
-
-DEBUG = False
-
-
-def _seeds(detections, fitter, effort, rng):
-    free = int((~detections.rows.taken).sum())
-    return (
-        free
-        and find_seeds(detections, fitter, effort, max(free // _ROWS_A_SEED, _LEAST_SEEDS), rng)
-    ) or None
 
 
 def _polished(detections: Detections, fitter: Fitter, tracks: Tracks) -> Tracks:
@@ -100,8 +77,9 @@ def _with_lone_events(
 ) -> Tracks:
     """And the events that are convincing by themselves, but in no track."""
     for _ in range(_ROUNDS):
-        free = int((~detections.rows.taken).sum())
-        if not free or (found := find_seeds(detections, fitter, _EFFORT, free, rng)) is None:
+        if not (
+            found := find_seeds(detections, fitter, _MOST_EFFORT, len(detections.problem), rng)
+        ):
             break
         seeds = found[0]._replace(probe=np.arange(len(found[1])))
         lone = best_first(
