@@ -18,7 +18,7 @@ from geoloc_core.io.tabular.reader import Loaded
 from geoloc_core.io.tabular.sources import FilePath
 from geoloc_core.io.tabular.table import TableSource
 from geoloc_core.io.to_problem import Recording, to_recording
-from geoloc_core.localization.diagnostics import diagnose
+from geoloc_core.localization.diagnostics import diagnose, seems_to_move
 from geoloc_core.localization.result import Located
 from geoloc_core.localization.running import (
     calibration_settings,
@@ -27,6 +27,7 @@ from geoloc_core.localization.running import (
     with_learned,
     with_left_out_residuals,
 )
+from geoloc_core.numerics import distrust
 from geoloc_core.registry.selection import Method, choose_estimator, make_estimator
 
 
@@ -95,6 +96,8 @@ def locate(
     fixes, notes = run.fixes, list(recording.detections.notes)
     notes += findings(problem, run.model, names) if run.model else []
     notes += diagnose(run, estimator, names, learn)
+    if problem.count and not estimator.follows_motion() and seems_to_move(run.problem, fixes):
+        distrust(fixes, np.ones(len(fixes), dtype=bool), "the emitter seems to move")
     if len(unmeasured := np.arange(problem.group.max() + 1, len(recording.labels))):
         failed = evolve(
             Fixes.failed(problem, 0 * unmeasured, "nothing was measured"), group=unmeasured

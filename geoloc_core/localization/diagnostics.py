@@ -32,9 +32,10 @@ def diagnose(run: Run, estimator: Estimator, names: Array, learning: bool) -> li
     ]
     notes += _of_misfit(run, learning) + _of_sensors(problem, fixes, names) + _of_mirrors(fixes)
     tracker = None if estimator.follows_motion() else _tracker(problem)
-    if tracker and _seems_to_move(problem, fixes):
+    if tracker and seems_to_move(problem, fixes):
         notes.append(
-            f"These rows span a time, and do not fit emitters that are still. If they move, use -m {tracker}."
+            "These rows span a time, and do not fit emitters that are still. "
+            f"If they move, use -m {tracker}."
         )
     if estimator.abilities.tracks and len(fixes) > 1 and np.isnan(fixes.time).all():
         notes.append("The rows have no times, so their fixes make no tracks. Add a time column.")
@@ -46,7 +47,7 @@ def _tracker(problem: Problem) -> str | None:
     return next((e.name for e in able if not e.abilities.objection(problem)), None)
 
 
-def _seems_to_move(problem: Problem, fixes: Fixes) -> bool:
+def seems_to_move(problem: Problem, fixes: Fixes) -> bool:
     """Whether the groups that were measured at several times fit no emitter that stays put."""
     if problem.clock is not None or np.isnan(problem.time).all():
         return False

@@ -80,5 +80,8 @@ class Track(Estimator):
 
 def _is_one_emitter(fixes: Fixes, fitted: Fitted) -> bool:
     """A path that may turn freely fits anything, so most rows must fit with freedom to spare."""
-    checked, ok = np.mean(1 - fitted.leverages), np.mean(fixes.status == "ok")
-    return bool(min(checked, ok) > 0.5 and np.mean(fixes.assignment >= 0) > 0.8)
+    unknowns = np.minimum(fixes.used, fixes.covariance.shape[1]).sum()
+    stiff = fitted.smoothed.freedom.sum() < unknowns / 2
+    return bool(
+        stiff and np.mean(fixes.status == "ok") > 0.5 and np.mean(fixes.assignment >= 0) > 0.8
+    )

@@ -8,7 +8,7 @@ from attrs import evolve, frozen
 from geoloc_core import Array, Problem
 from geoloc_core.numerics import footprint
 from geoloc_track.cadence import schedule_of
-from geoloc_track.manoeuvres import likelier_noise
+from geoloc_track.manoeuvres import likelier_noise, price_of_noise
 from geoloc_track.smoother import Smoothed, smooth
 from geoloc_track.tracks import Tracks
 from geoloc_track.values import Linear, Values
@@ -36,7 +36,8 @@ class Fitted(NamedTuple):
     @property
     def costs(self) -> Array:
         """For each emission: its rows' chi-square, and that of the manoeuvre before it."""
-        return self.values.costs(self.linear) + self.smoothed.misfit.sum(axis=1)
+        manoeuvres = self.smoothed.misfit.sum(axis=1) + price_of_noise(self.tracks, self.smoothed)
+        return self.values.costs(self.linear) + manoeuvres
 
 
 @frozen(eq=False)

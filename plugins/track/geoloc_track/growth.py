@@ -25,6 +25,8 @@ _TRIAL_EMISSIONS = 5
 _TRIAL_PATIENCE, PATIENCE = 3.2, 8.0
 # Log odds that a trial's links must have, apart from its seed's.
 _LINKED = 4.0
+# The stretch ahead may be wilder than the one behind by this much, in q.
+_CAUTION = 4.0
 
 
 def guesses(detections: Detections, known: Tracks, thorough: bool) -> Array:
@@ -168,7 +170,11 @@ def filled(detections: Detections, fitter: Fitter, fitted: Fitted, shortest: flo
     tracks = fitted.tracks
     emissions = np.append(np.arange(len(tracks)), tracks.first)
     probes = probes_at(
-        detections, fitted, emissions, np.where(np.arange(len(emissions)) < len(tracks), 1, -1), 4.0
+        detections,
+        fitted,
+        emissions,
+        np.where(np.arange(len(emissions)) < len(tracks), 1, -1),
+        _CAUTION,
     )
     inner = np.flatnonzero(~np.isnan(tracks.gaps))
     probes.until[inner - 1] = tracks.time[inner]

@@ -1,10 +1,16 @@
-"""Tracks of emitters whose rows are known."""
+"""Tracks of emitters whose rows are known.
+
+Each is fitted from two starts. Where the fits part, the cheaper is kept; and if the other costs
+about the same, those fixes are ambiguous.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from attrs import evolve
 
 from geoloc_core import Array
-from geoloc_core.numerics import AMBIGUITY
+from geoloc_core.numerics import AMBIGUITY, invert
 from geoloc_track.cadence import with_cadence
 from geoloc_track.fitting import Fitted, Fitter
 from geoloc_track.starts import starts
@@ -15,8 +21,22 @@ _FIRST_STEPS, _STEPS = 12, 25
 _SHORT_GAP, _LONG_GAP = 5, 100
 # Between those, the middle of a gap must be known within this many times the usual error.
 _LOST = 20
-# Standard deviations at which two solutions are different places.
-_APART = 3
+# Standard deviations at which two solutions begin to part, and are different places.
+_PARTING, _APART = 0.5, 3
+
+
+class _Solution(NamedTuple):
+    point: Array
+    precision: Array
+    costs: Array
+
+    @classmethod
+    def of(cls, fitted: Fitted, order: Array | slice = slice(None)) -> "_Solution":
+        dims = fitted.tracks.velocity.shape[1]
+        precision = np.nan_to_num(
+            invert(np.ascontiguousarray(fitted.smoothed.covariance[order, :dims, :dims]), dims)
+        )
+        return cls(fitted.tracks.point[order], precision, fitted.costs[order])
 
 
 def follow(
@@ -24,8 +44,7 @@ def follow(
 ) -> tuple[Fitted, Array]:
     """The tracks, and each emission's other solution, or NaN."""
     first, second = starts(fitter, emitter, owner)
-    usual = first.intervals[first.track]
-    first = first.split(first.gaps > (max_gap or _LONG_GAP * usual))
+    first = first.split(first.gaps > (max_gap or _LONG_GAP * first.intervals[first.track]))
     first = with_cadence(fitter.problem, first) if cadence else first
     fitted = fitter.fit(first, _FIRST_STEPS, "stiff")
     second = evolve(second, track=first.track, noise=fitted.tracks.noise, due=first.due)
@@ -33,42 +52,40 @@ def follow(
     tracks = _better_of(fitted, rival)
     if max_gap is None:
         tracks = tracks.split(_unbridgeable(fitted))
-    final = fitter.fit(tracks, _STEPS)
+    # A bad start can have had two emissions the wrong way round.
+    order = np.lexsort((tracks.time, tracks.track))
+    stays = (order == np.arange(len(order))) & (np.roll(order, 1) == np.arange(len(order)) - 1)
+    final = fitter.fit(evolve(tracks.take(order), due=np.where(stays, tracks.due, np.nan)), _STEPS)
+
     alternative = np.full(tracks.point.shape, np.nan)
-    for other in (fitted, rival):
-        stretch, excess = _differences(final, other)
-        doubtful = (stretch >= 0) & (np.abs(excess) < AMBIGUITY)
-        alternative[doubtful] = other.tracks.point[doubtful]
+    for other in (_Solution.of(fitted, order), _Solution.of(rival, order)):
+        doubtful = _excess(final.tracks, _Solution.of(final), other) < AMBIGUITY
+        alternative[doubtful] = other.point[doubtful]
     return final, alternative
 
 
-def _differences(one: Fitted, other: Fitted) -> tuple[Array, Array]:
-    """Number the stretches where two fits differ, or -1; and how much more the other costs there."""
-    tracks, dims = one.tracks, one.tracks.velocity.shape[1]
-    apart = (other.tracks.point - tracks.point)[:, :dims, None]
+def _excess(tracks: Tracks, one: _Solution, other: _Solution) -> Array:
+    """How much more the other costs over each emission's stretch of difference; NaN if in none."""
+    apart = (other.point - one.point)[:, : one.precision.shape[1]]
     squares = np.minimum(
-        *(
-            (apart * np.linalg.solve(f.smoothed.covariance[:, :dims, :dims], apart)).sum(
-                axis=(1, 2)
-            )
-            for f in (one, other)
-        )
+        *(np.einsum("ni,nij,nj->n", apart, s.precision, apart) for s in (one, other))
     )
-    # A stretch takes in the slopes to either side, where the two begin to part.
-    parting = tracks.nearby_sums(squares > 0.25, np.arange(len(tracks)), 1) > 0
+    parting = tracks.nearby_sums(squares > _PARTING**2, np.arange(len(tracks)), 1) > 0
     stretch = np.cumsum((np.diff(parting, prepend=False) & parting) | np.isnan(tracks.gaps))
-    excess = np.bincount(stretch, (other.costs - one.costs) * parting)[stretch]
     distinct = np.bincount(stretch, squares > _APART**2)[stretch] > 0
-    return np.where(parting & distinct, stretch, -1), excess
+    excess = np.bincount(stretch, (other.costs - one.costs) * parting)[stretch]
+    return np.where(parting & distinct, excess, np.nan)
 
 
 def _better_of(one: Fitted, other: Fitted) -> Tracks:
-    stretch, excess = _differences(one, other)
-    better = ((stretch >= 0) & (excess < -AMBIGUITY))[:, None]
-    point = np.where(better, other.tracks.point, one.tracks.point)
-    velocity = np.where(better, other.tracks.velocity, one.tracks.velocity)
-    time = np.where(better[:, 0], other.tracks.time, one.tracks.time)
-    return evolve(one.tracks, point=point, time=time, velocity=velocity)
+    better = _excess(one.tracks, _Solution.of(one), _Solution.of(other)) < -AMBIGUITY
+    mine, theirs = one.tracks, other.tracks
+    return evolve(
+        mine,
+        point=np.where(better[:, None], theirs.point, mine.point),
+        velocity=np.where(better[:, None], theirs.velocity, mine.velocity),
+        time=np.where(better, theirs.time, mine.time),
+    )
 
 
 def _unbridgeable(fitted: Fitted) -> Array:

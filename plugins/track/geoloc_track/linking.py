@@ -16,6 +16,8 @@ from geoloc_track.tracks import Tracks
 _TURN = 4.0
 # Two tracks meet within this many sigmas; but for more emissions than this, they fly together.
 _MEETING, _LONGEST_MEETING = 4.0, 10
+# In usual intervals: the longest gap in which an emitter may turn right round.
+_CORNER = 4.0
 # Log odds, against a birth anywhere, that a link must have.
 _LINKED = 2.0
 # The share of a track's rows that, coming just after another's, makes it an echo.
@@ -28,10 +30,10 @@ def relinked(detections: Detections, fitter: Fitter, fitted: Fitted) -> Tracks:
     """
     tracks, meeting = fitted.tracks, _meetings(fitted)
     if not meeting.any():
-        return _joined(detections, fitter, fitted, tracks.track)
+        return joined(detections, fitter, fitted, tracks.track)
     pieces = tracks.split(np.roll(meeting, 1)).take(~meeting)
     pieces = evolve(pieces, track=np.unique(pieces.track, return_inverse=True)[1])
-    whole = _joined(detections, fitter, fitter.fit(pieces, 1, "kept"), tracks.track[~meeting])
+    whole = joined(detections, fitter, fitter.fit(pieces, 1, "kept"), tracks.track[~meeting])
     return _with_nearest(detections, fitter.fit(whole, 1, "kept"), fitted, np.flatnonzero(meeting))
 
 
@@ -80,13 +82,10 @@ def _with_nearest(detections: Detections, whole: Fitted, before: Fitted, loose: 
                 soft, covariance @ left
             )
             bids.append((cost + np.log(np.linalg.det(soft)), emission, track))
-    # No emitter pings much sooner than it ever does elsewhere.
-    gaps = np.split(tracks.gaps, tracks.first[1:])
-    soonest = [0.7 * np.nanquantile(own, 0.05) if len(own) > 1 else 0.0 for own in gaps]
     held, chosen = [list(own) for own in np.split(tracks.time, tracks.first[1:])], {}
     for _, emission, track in sorted(bid for bid in bids if bid[0] < _MEETING**2 * dims):
         nearest = np.abs(np.array(held[track]) - times[emission]).min()
-        if emission not in chosen and nearest > soonest[track]:
+        if emission not in chosen and nearest > tracks.shortest[track]:
             chosen[emission] = track
             held[track].append(times[emission])
     more = before.tracks.take(np.array(list(chosen), dtype=np.int64))
@@ -119,7 +118,7 @@ def _at(fitted: Fitted, emission: int, time: float, noise: Array) -> tuple[Array
     return mean, covariance
 
 
-def _joined(detections: Detections, fitter: Fitter, fitted: Fitted, source: Array) -> Tracks:
+def joined(detections: Detections, fitter: Fitter, fitted: Fitted, source: Array) -> Tracks:
     """A track that begins where another is, or has just ended, carries that one on.
 
     Failing that, two pieces with the same `source` are joined as they were.
@@ -139,6 +138,8 @@ def _joined(detections: Detections, fitter: Fitter, fitted: Fitted, source: Arra
             odds = dims * np.log(fitter.size) - costs.sum(axis=1).max() / 2
             if costs[:, 0].max() < limit and odds > _LINKED and not scans[earlier] & scans[later]:
                 links.append((-odds, earlier, later))
+            elif (slack := _at_a_corner(fitted, intervals, earlier, later)) < 1:
+                links.append((slack, earlier, later))
     source = source[tracks.first]
     links += [(np.inf, piece, piece + 1) for piece in np.flatnonzero(np.diff(source) == 0)]
     root, followed, following = np.arange(len(begins)), set(), set()
@@ -151,6 +152,20 @@ def _joined(detections: Detections, fitter: Fitter, fitted: Fitted, source: Arra
     while (root != root[root]).any():
         root = root[root]
     return evolve(tracks, track=root[tracks.track]).in_order()
+
+
+def _at_a_corner(fitted: Fitted, intervals: Array, earlier: int, later: int) -> float:
+    """How far one track begins from another's end, as a share of what it could go in between."""
+    tracks = fitted.tracks
+    ends = [tracks.last[earlier], tracks.first[later]]
+    gap = float(np.diff(tracks.time[ends])[0])
+    if tracks.sizes[[earlier, later]].min() < 3 or not 0 < gap < _CORNER * intervals[earlier]:
+        return np.inf
+    speed = np.linalg.norm(tracks.velocity[ends], axis=1).max()
+    error = np.sqrt(np.einsum("nii->", fitted.smoothed.covariance[ends, :2, :2]))
+    return float(
+        np.linalg.norm(np.diff(tracks.point[ends], axis=0)) / (speed * gap + _MEETING * error)
+    )
 
 
 def _scans_of(detections: Detections, fitted: Fitted) -> list[set[int]]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from geoloc_core import Array
 from geoloc_track.smoother import Smoothed
-from geoloc_track.tracks import Tracks
+from geoloc_track.tracks import Tracks, medians
 
 # Degrees of freedom: to each side of a gap, that make its stretch; and what the whole track's q
 # counts for against them.
@@ -44,3 +44,11 @@ def likelier_noise(tracks: Tracks, smoothed: Smoothed, stiff: bool) -> Array:
             )
         noise[:, axes] = (usual * wanted).clip(own / _STRIDE, own * _STRIDE)[:, None]
     return noise
+
+
+def price_of_noise(tracks: Tracks, smoothed: Smoothed) -> Array:
+    """For each gap, what a q above its track's usual one takes from twice the log evidence."""
+    dims = tracks.velocity.shape[1]
+    logs = np.log(tracks.noise[:, :dims])
+    usual = np.column_stack([medians(tracks.track, own, len(tracks.first)) for own in logs.T])
+    return (smoothed.freedom[:, :dims] * np.maximum(logs - usual[tracks.track], 0)).sum(axis=1)

@@ -172,7 +172,7 @@ def step(
         queries.covariance[good],
     )
     # q settles where the misses are half of what it allows, which leaves room for a turn.
-    probes.noise[heard] *= np.exp(_LEARNING * np.minimum(2 * surprise[good] / dims - 1, 8))[:, None]
+    probes.noise[heard] *= np.exp(_LEARNING * np.minimum(2 * surprise[good] / dims - 1, 4))[:, None]
     probes.noise[heard] = np.maximum(
         probes.noise[heard], least_noise(probes.covariance[heard], probes.interval[heard])
     )

@@ -15,13 +15,30 @@ from geoloc_track.detections import Detections
 from geoloc_track.fitting import Fitted
 from geoloc_track.growth import pd_of
 from geoloc_track.model import model_at
-from geoloc_track.tracks import Tracks
+from geoloc_track.tracks import Tracks, medians
 
 _GATE = 4.0
+_MINORITY = 0.4
 _BIDS_AT_ONCE = 200
+# Log odds against an emission that comes sooner than nearly all others of its track.
+_TOO_SOON = 4.0
 
 
-def reassigned(detections: Detections, fitted: Fitted) -> Tracks:
+def straightened(detections: Detections, stiff: Fitted) -> Tracks:
+    """Without the rows that a stiff fit rejects, where they are a minority of their emission.
+
+    Where one or two sensors decide a direction, a track can follow false rows of theirs for a
+    while. A real turn shows at most sensors.
+    """
+    values, owner = stiff.values, stiff.tracks.owner.copy()
+    wild = stiff.squares > _GATE**2 / 2
+    few = values.by_emission(wild) < _MINORITY * values.by_emission(np.ones(len(wild)))
+    owner[values.row[wild & few[values.emission]]] = -1
+    return evolve(stiff.tracks, owner=owner).without_empty().in_order()
+
+
+def reassigned(detections: Detections, fitted: Fitted, doubt: float = 0.0) -> Tracks:
+    """Emissions are dropped if they score under `doubt` times what is usual in their track."""
     problem, rows, tracks = detections.problem, detections.rows, fitted.tracks
     emission, slot, bidder, row = _bids(detections, fitted)
     predicted, slopes = model_at(
@@ -29,17 +46,18 @@ def reassigned(detections: Detections, fitted: Fitted) -> Tracks:
     )
     size = slopes.shape[1]
     covariance = fitted.smoothed.covariance[emission, :size, :size]
-    pd = detections.pd if detections.in_scans else pd_of(detections, tracks)[emission, slot]
+    heard = None if detections.in_scans else pd_of(detections, tracks)
+    pd = detections.pd if heard is None else heard[emission, slot]
     gains = np.log(pd / (1 - pd)) - rows.log_densities[row]
     for column, kind in enumerate(problem.measurements):
         slope, own = slopes[column, :, :, 0].T, fitted.values.column == column
         variance = rows.variances[row, column] + np.einsum("ni,nij,nj->n", slope, covariance, slope)
         expected = predicted[column, :, 0]
         if problem.free[column]:
-            doubt = np.full(len(tracks), np.nan)
-            doubt[fitted.values.emission[own]] = fitted.linear.term_variances[own]
+            spread = np.full(len(tracks), np.nan)
+            spread[fitted.values.emission[own]] = fitted.linear.term_variances[own]
             expected = expected + fitted.values.offsets(fitted.linear, column)[emission]
-            variance = variance + doubt[emission]
+            variance = variance + spread[emission]
         squares = kind.residual(rows.values[row, column], expected) ** 2 / variance
         terms = np.where(squares < _GATE**2, -(np.log(2 * np.pi * variance) + squares) / 2, -np.inf)
         gains += np.where(np.isnan(rows.values[row, column]), 0.0, terms)
@@ -48,7 +66,20 @@ def reassigned(detections: Detections, fitted: Fitted) -> Tracks:
     won = good[_best_matching(bidder[good], row[good], gains[good])]
     owner = np.full(len(problem), -1)
     owner[row[won]] = emission[won]
-    return evolve(tracks, owner=owner).without_empty().in_order()
+    tracks = evolve(tracks, owner=owner)
+    if heard is not None:
+        scores = np.bincount(emission[won], gains[won], len(tracks)) + np.log1p(-heard).sum(axis=1)
+        scores += _timing(detections, tracks)
+        usual = medians(tracks.track, scores, len(tracks.first))[tracks.track]
+        tracks = tracks.take(scores > doubt * np.maximum(usual, 0))
+    return tracks.without_empty().in_order()
+
+
+def _timing(detections: Detections, tracks: Tracks) -> Array:
+    """The log of the chance of an emission just then. One that comes too soon is less likely."""
+    intervals = np.nan_to_num(tracks.intervals, nan=detections.spacing)[tracks.track]
+    too_soon = np.fmin(tracks.gaps, np.roll(tracks.gaps, -1)) < tracks.shortest[tracks.track]
+    return np.log(detections.precision / intervals) - _TOO_SOON * too_soon
 
 
 def _best_matching(bidder: Array, row: Array, gains: Array) -> Array:

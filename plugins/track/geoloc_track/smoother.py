@@ -91,7 +91,8 @@ def _forward(
             for i in range(size):
                 mean[i] = result.mean[k - 1, i]
                 for j in range(size):
-                    covariance[i, j] = result.covariance[k - 1, i, j]
+                    # One triangle, since rounding that is not symmetric would grow at each step.
+                    covariance[i, j] = result.covariance[k - 1, max(i, j), min(i, j)]
             propagate(mean, covariance, gaps[k], noise[k])
         # Each pivot of the information's L·D·Lᵀ is one independent scalar measurement.
         for _ in range(measured):

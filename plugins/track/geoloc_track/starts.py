@@ -45,9 +45,9 @@ def starts(fitter: Fitter, track: Array, owner: Array) -> tuple[Tracks, Tracks]:
     noise = _first_noise(fitter, tracks, anchors[0])
     sides = _each_to_one_side(tracks, anchors)
     first = _timed(fitter, _through(evolve(tracks, noise=noise), sides[0], True))
-    second = _through(first, sides[1], False)
+    second = _timed(fitter, _through(first, sides[1], False))
     order = np.lexsort((first.time, first.track))
-    return first.take(order), evolve(second, time=first.time).take(order)
+    return first.take(order), second.take(order)
 
 
 def _without_doppler(problem: Problem) -> Problem:
@@ -155,10 +155,14 @@ def _through(tracks: Tracks, anchors: Array, filtered: bool) -> Tracks:
     following = np.searchsorted(known, anchored)
     ends = np.clip([following - 1, following], low[anchored], high[anchored] - 1)
     times = tracks.time[known][ends]
-    slope = (places[ends[1]] - places[ends[0]]) / np.maximum(times[1] - times[0], 1e-9)[:, None]
-    point, velocity = tracks.point.copy(), tracks.velocity.copy()
-    elapsed = np.clip(tracks.time[anchored], *np.sort(times, axis=0)) - times[0]
-    point[anchored, :dims], velocity[anchored] = places[ends[0]] + slope * elapsed[:, None], slope
+    spans = np.where(times[1] > times[0], times[1] - times[0], np.inf)[:, None]
+    share = ((tracks.time[anchored] - times[0])[:, None] / spans).clip(0, 1)
+    point, velocity, legs = (
+        tracks.point.copy(),
+        tracks.velocity.copy(),
+        places[ends[1]] - places[ends[0]],
+    )
+    point[anchored, :dims], velocity[anchored] = places[ends[0]] + share * legs, legs / spans
     return evolve(tracks, point=point, velocity=velocity)
 
 

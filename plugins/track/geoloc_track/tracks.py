@@ -69,6 +69,12 @@ class Tracks:
         """Each track's usual gap, or NaN."""
         return medians(self.track, np.where(self.gaps > 0, self.gaps, np.nan), len(self.first))
 
+    @cached_property
+    def shortest(self) -> Array:
+        """For each track, a gap that is well under nine in ten of its own."""
+        gaps = np.split(self.gaps, self.first[1:])
+        return np.array([0.7 * np.quantile(own[1:], 0.1) if len(own) > 1 else 0.0 for own in gaps])
+
     def in_order(self) -> "Tracks":
         """By track and time, with the tracks numbered from zero."""
         ordered = self.take(np.lexsort((self.time, self.track)))

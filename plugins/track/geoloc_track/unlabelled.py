@@ -7,8 +7,8 @@ from geoloc_core import Array
 from geoloc_track.detections import Detections
 from geoloc_track.fitting import Fitted, Fitter
 from geoloc_track.growth import best_first, filled, grown, guesses, trials
-from geoloc_track.linking import relinked, without_echoes
-from geoloc_track.reassignment import reassigned
+from geoloc_track.linking import joined, relinked, without_echoes
+from geoloc_track.reassignment import reassigned, straightened
 from geoloc_track.seeds import find_seeds
 from geoloc_track.tracks import Tracks
 
@@ -21,6 +21,12 @@ _ROWS_A_SEED, _LEAST_SEEDS = 150, 40
 _ROUNDS = 40
 # In usual intervals: a gap in which an emission was probably passed over.
 _SKIPPED = 1.4
+# Of a track's usual score.
+_WEAK = 0.5
+_LEAST_TO_TRIM = 6
+_STIFF_STEPS = 6
+# Among this many emissions in tracks, one that stands alone is likelier a stray of theirs.
+_MANY_TRACKED = 50
 
 
 def find_tracks(fitter: Fitter) -> tuple[Array, Array]:
@@ -49,6 +55,11 @@ def find_tracks(fitter: Fitter) -> tuple[Array, Array]:
     tracks = _polished(detections, fitter, tracks)
     if not problem.labelled:
         tracks = _with_lone_events(detections, fitter, tracks, threshold, rng)
+    if len(tracks) and np.ptp(detections.duration):
+        tracks = joined(detections, fitter, fitter.fit(tracks, 2), tracks.track)
+    lone = tracks.sizes[tracks.track] == 1
+    if _MANY_TRACKED * lone.sum() < len(tracks):
+        tracks = tracks.take(~lone).in_order()
     tracks = without_echoes(detections, tracks)
     owner = np.empty(len(problem), dtype=np.int64)
     owner[detections.order] = tracks.owner
@@ -62,8 +73,16 @@ def _polished(detections: Detections, fitter: Fitter, tracks: Tracks) -> Tracks:
     for _ in range(2):
         if not len(tracks):
             break
-        tracks = relinked(detections, fitter, fit(tracks, 4))
-        tracks = filled(detections, fitter, fit(tracks, 1), 0.0)
+        tracks = relinked(detections, fitter, fit(tracks, 3))
+        tracks = straightened(
+            detections, fitter.fit(_claimed(detections, tracks), _STIFF_STEPS, "stiff")
+        )
+        # Weak emissions, and the ends, are sought again now that the clutter is thin.
+        tracks = reassigned(detections, fit(tracks, 2), _WEAK)
+        ends = np.append(tracks.first, tracks.last)[np.tile(tracks.sizes > _LEAST_TO_TRIM, 2)]
+        if len(tracks := tracks.take(np.setdiff1d(np.arange(len(tracks)), ends)).in_order()):
+            tracks = filled(detections, fitter, fit(tracks, 1), 0.0)
+    if len(tracks):
         tracks = reassigned(detections, fit(tracks, 3))
     return _claimed(detections, tracks)
 
@@ -89,7 +108,7 @@ def _with_lone_events(
             break
         tracks = tracks.beside(lone)
         detections.rows.taken[:] = tracks.owner >= 0
-    return tracks
+    return tracks.in_order()
 
 
 def _claimed(detections: Detections, tracks: Tracks) -> Tracks:
