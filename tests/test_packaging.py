@@ -11,7 +11,7 @@ import pytest
 
 from conftest import ROOT
 
-ESTIMATORS = {"ml", "tala", "assocfree-mlat", "gmm-tdoa-fdoa", "joint"}
+ESTIMATORS = {"ml", "tala", "assocfree-mlat", "gmm-tdoa-fdoa", "joint", "track"}
 MIXED = [
     "speed=343",
     "sigma.toa=0.001",

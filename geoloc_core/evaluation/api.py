@@ -117,9 +117,10 @@ def compare(
         if changes or sweep:
             raise InputError("--with and --sweep change a scenario, and --truth means a recording.")
         calibration = load_calibration(calibration)
-        recording = read_recording(scenario, reading, calibration, region, pd, count, seed)
-        learning = calibration_settings(recording, calibration, learn)
         entrants = line_up(methods, {}, options or {})
+        moving = all(e is None or e.abilities.tracks for e in entrants.values())
+        recording = read_recording(scenario, reading, calibration, region, pd, count, seed, moving)
+        learning = calibration_settings(recording, calibration, learn)
         needs: list[object] = [*filter(None, entrants.values()), *recording.problem.measurements]
         with open_executor(workers, scheduler, executor, needs) as pool:
             flags |= {"measurements": scenario, "truth": truth, "self_calibrate": learn}

@@ -109,7 +109,7 @@ def compare_on_recording(
             Located(label, [], recording, fixes).fixes, label, notes, projection
         )
         own = {key: recording.labels[key].to_numpy()[fixes.group] for key in recording.labels}
-        runs = outcomes(found._replace(labels=own), real, notes, scoring, windows)
+        runs = outcomes(found._replace(labels=found.labels | own), real, notes, scoring, windows)
         records[label] = [
             record_of(evolve(run, seconds=took / len(runs)), scorers, error) for run in runs
         ]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from attrs import asdict, frozen
+from attrs import asdict, evolve, frozen
 
 from geoloc_core.base.arrays import Array
 from geoloc_core.base.errors import InputError
@@ -75,39 +75,52 @@ def outcomes(
         _require_times(fixes, truth)
         if not (theirs.known.any() if by_track else theirs.known.all()):
             raise InputError(f"{truth.source}: --seconds needs a time on every row.")
-    if by_track:
-        runs = _along_tracks(found, _tracks(real, fixes, truth, notes), fixes, options, notes)
-    else:
-        shift = _number(options.time_shift)
-        runs = _by_label(
-            found._replace(times=found.times + shift), real, fixes, truth, keys, windows, notes
-        )
-        if radius is None and "event" not in keys:
-            notes.append("Without --radius, a fix at any distance can count as finding an emitter.")
-    return [
-        pair_up(
+
+    def paired(truths: Points, own: Points) -> Outcome:
+        own = own.take(~np.isnan(own.positions[:, 0]))
+        return pair_up(
             truths,
-            own.take(~np.isnan(own.positions[:, 0])),
+            own,
             geodetic=truth.geodetic,
             dims=dims,
             radius=radius or np.inf,
             seconds=seconds,
         )
-        for truths, own in runs
-    ]
+
+    if by_track:
+        tracks = _tracks(real, fixes, truth, notes)
+        return [paired(*run) for run in _along_tracks(found, tracks, fixes, options, notes)]
+    found = found._replace(times=found.times + _number(options.time_shift))
+    if radius is None and "event" not in keys:
+        notes.append("Without --radius, a fix at any distance can count as finding an emitter.")
+    results = []
+    for truths, own in _by_label(fixes, truth, keys, windows, notes):
+        if "track" not in fixes.labels or "emitter" not in truth.labels or "event" in keys:
+            results.append(paired(real.take(truths), found.take(own)))
+            continue
+        truths = truths[np.argsort(real.times[truths], kind="stable")]
+        own = own[~np.isnan(found.positions[own, 0])]
+        names = fixes.labels["track"][own]
+        results.append(
+            evolve(
+                paired(real.take(truths), found.take(own)),
+                truth_emitters=pd.factorize(truth.labels["emitter"][truths])[0],
+                fix_tracks=(pd.factorize(names)[0] + 1) * ~np.isin(names, ["", "0"]),
+            )
+        )
+    return results
 
 
 def _by_label(
-    found: Points,
-    real: Points,
     fixes: PointTable,
     truth: PointTable,
     keys: list[str],
     windows: Array | None,
     notes: list[str],
-) -> Iterator[tuple[Points, Points]]:
+) -> Iterator[tuple[Array, Array]]:
+    """The truths and the fixes of each run."""
     if not keys:
-        yield real, found
+        yield np.arange(len(truth.positions)), np.arange(len(fixes.positions))
         return
     mine, theirs = (
         pd.DataFrame(table.labels).groupby(keys, sort=False).indices for table in (fixes, truth)
@@ -121,7 +134,7 @@ def _by_label(
         notes.append(f"{len(unknown)} events are not in {truth.source}, and were not scored.")
     nothing = np.empty(0, dtype=int)
     for name in names:
-        yield real.take(theirs.get(name, nothing)), found.take(mine.get(name, nothing))
+        yield theirs.get(name, nothing), mine.get(name, nothing)
 
 
 def _require_times(fixes: PointTable, truth: PointTable) -> None:

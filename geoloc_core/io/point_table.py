@@ -16,9 +16,10 @@ from geoloc_core.io.tabular.table import TableSource, left_out
 from geoloc_core.io.tabular.times import Times
 from geoloc_core.io.tentative import times_if_readable
 
+_LABELS = (*LABELS, "track")
 _COVARIANCES = [f"cov_{a}{b}" for a in "xyz" for b in "xyz" if a <= b]
-_COLUMNS = PLACE_UNITS | dict.fromkeys((*LABELS, *_COVARIANCES), "") | {"time": "seconds"}
 _ALIASES = {"id": "event", "emission_time": "time", "geoaltitude": "z"}
+_COLUMNS = PLACE_UNITS | dict.fromkeys((*_LABELS, *_COVARIANCES), "") | {"time": "seconds"}
 
 
 class PointTable(NamedTuple):
@@ -76,7 +77,7 @@ def read_point_table(
         notes.append(left_out(table, unplaced, "have no position, or a placeholder such as 0, 0"))
         table, positions = table.take(~unplaced), positions[~unplaced]
     parts = [table.numbers("cov_" + "".join(sorted(a + b))) for a in "xyz" for b in "xyz"]
-    labels = {key: table.names(key) for key in LABELS if key in table}
+    labels = {key: table.names(key) for key in _LABELS if key in table}
     times, fault = times_if_readable(table, "time", notes)
     sigmas = table.numbers("sigma_position") if with_sigmas else None
     if sigmas is not None:

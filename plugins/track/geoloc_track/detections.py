@@ -88,12 +88,12 @@ class Detections:
         self.precision = 0.0 if clock is None else float(np.nanmedian(problem.sigmas[:, clock]))
         """The usual sigma of an arrival time."""
         self.spacing, self.rate = 1.0, 1.0
-        """The usual time between a channel's free rows, or between scans; and the rate of events."""
+        """The usual time between a channel's free rows, or scans; and the rate of events."""
         self.pd = min(problem.pd or USUAL_PD, 0.99)
         self.learn_clutter()
 
     def slots(self, scans: Array, times: Array) -> tuple[Array, Array]:
-        """For each scan or time, its slots, padded with -1; and the row in each that stands for it."""
+        """For each scan or time, its slots, padded with -1; and a row that stands for each."""
         first, stop = self.scan_edges[scans], self.scan_edges[scans + 1]
         slots = first[:, None] + np.arange((stop - first).max(initial=1))
         present = slots < stop[:, None]

@@ -124,7 +124,7 @@ class Fitter:
         return evolve(tracks, point=point, time=time, velocity=tracks.velocity + change[:, :dims])
 
     def _widths(self, tracks: Tracks) -> tuple[Array, Array]:
-        """For each emission, a length on each axis that is as good as unknown; and its usual gap."""
+        """For each emission, lengths that are as good as unknown; and the usual gap."""
         widths = self.scales(tracks.point)[:, None].repeat(tracks.noise.shape[1], axis=1)
         if tracks.has_clock:
             widths[:, -1] = self.problem.arrival_span

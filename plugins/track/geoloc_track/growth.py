@@ -16,7 +16,7 @@ from geoloc_track.tracks import Tracks
 _INTERVALS, _STRIDES = (1.5, 10, 50), (8, 64, 512)
 # In a gate that holds more rows than this at each sensor, something always fits.
 _ROWS_IN_A_STRIDE = 2
-# The share of its speed by which an emitter's velocity changes in one interval, until it is learned.
+# The share of its speed by which an emitter's velocity changes in one interval, at first.
 _AGILITY = 0.25
 # The greatest usual speed, as a share of the signal's.
 _MACH = 0.2

@@ -1,7 +1,7 @@
 """Learning how hard each emitter manoeuvres: q ← q · misfit / freedom, which raises the evidence.
 
 A run of echoes looks like a swerve. So q is first learned *stiff*, one for a track, with no stretch
-counting for much more than the others; that rejects what is far off. Then each stretch gets its own.
+counting for much more than the rest; that rejects what is far off. Then each stretch gets its own.
 
 One unit is added to each track's misfit, so that q stops where the rows cease to show it. It would
 otherwise fall to zero on a short or straight track, and promise too much.

@@ -62,7 +62,7 @@ class Probes:
     noise: Array
     interval: Array
     pd: Array
-    """Shape (probes, slots), for arrival times. In scans, a slot that has rows is likely to hear."""
+    """Shape (probes, slots), for arrival times. In scans, one value holds for all."""
     scan: Array
     """The last one searched."""
     direction: Array

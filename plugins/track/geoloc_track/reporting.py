@@ -60,8 +60,8 @@ def fixes_of(fitter: Fitter, fitted: Fitted, alternative: Array) -> Fixes:
     )
 
     failed = fixes.status == "failed"
-    for column in (fixes.position, fixes.covariance, fixes.residual, fixes.alternative):
-        column[failed] = np.nan
+    for field in (fixes.position, fixes.covariance, fixes.residual, fixes.alternative):
+        field[failed] = np.nan
     fixes.row_residuals[values.rows[failed[values.owner]]] = np.nan
     fixes.assignment[values.rows[failed[values.owner]]] = -1
     linked = ~failed & (np.bincount(tracks.track, ~failed)[tracks.track] > 1)

@@ -73,7 +73,7 @@ def _stretches(detections: Detections, rng: np.random.Generator) -> Iterator[Arr
             detections.scan[free], return_index=True, return_counts=True
         )
         chances = sizes * (sizes >= np.median(sizes))
-        count = min(max(_SCANS, len(scans) // 50), np.count_nonzero(chances))
+        count = min(max(_SCANS, len(scans) // 50), int(np.count_nonzero(chances)))
         for index in rng.choice(len(scans), count, replace=False, p=chances / chances.sum()):
             yield free[first[index] : first[index] + sizes[index]]
     else:
@@ -125,7 +125,7 @@ def _candidates(
 def _complete(
     detections: Detections, fitter: Fitter, points: Array, members: Array
 ) -> tuple[Found, Probes]:
-    """Each minimal set with the rows that best agree with it, and its log odds of being an event."""
+    """Each minimal set with the rows that best agree with it, and its log odds as an event."""
     dims, count, sample = fitter.problem.dims, len(points), members.max(axis=1)
     widths = np.zeros((count, 2 * dims))
     widths[:, :dims] = fitter.scales(points)[:, None] / 2

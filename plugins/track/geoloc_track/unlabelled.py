@@ -5,9 +5,11 @@ from attrs import evolve
 
 from geoloc_core import Array
 from geoloc_track.detections import Detections
+from geoloc_track.echoes import without_echoes
 from geoloc_track.fitting import Fitted, Fitter
 from geoloc_track.growth import best_first, filled, grown, guesses, trials
-from geoloc_track.linking import joined, relinked, without_echoes
+from geoloc_track.linking import joined
+from geoloc_track.meetings import relinked
 from geoloc_track.reassignment import reassigned, straightened
 from geoloc_track.seeds import find_seeds
 from geoloc_track.tracks import Tracks

@@ -94,7 +94,7 @@ class Values:
         raw, centres = self._unwrapped(raw, weights)
         lines = np.column_stack([raw, slopes])
         means = np.column_stack([np.bincount(self._term, weights * x) for x in lines.T])
-        means /= totals[:, None]
+        means = means / totals[:, None]
         lines -= means[self._term]
 
         # A shared term's prior is one more value, of zero.
