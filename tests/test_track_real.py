@@ -1,5 +1,6 @@
 """`track` on the recordings that docs/results.md credits."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -38,9 +39,18 @@ def test_ten_emitters_that_cross(data, every, rmse):
     assert scores["rmse"] <= rmse
     assert scores["coverage"] >= 0.88
     assert scores["false_tracks"] == 0
-    assert scores["identity_switches"] <= 2  # One swap changes the tracks of two emitters.
+    # Two pass within 2 m, where a ping could be either's. A swap would move dozens.
+    fixes = located.fixes
+    apart = [fixes[c].to_numpy()[:, None] - truth[c].to_numpy() for c in ("x", "y", "time")]
+    nearest = np.hypot(np.hypot(*apart[:2]), 343 * apart[2]).argmin(axis=1)
+    shared = pd.crosstab(fixes.track.to_numpy(), truth.emitter.to_numpy()[nearest])
+    assert len(fixes) - shared.max(axis=1).sum() <= 2
 
 
 def test_a_crowd_is_sent_to_track(data):
-    located = locate(data / "crossing/arrivals.csv", data / "crossing/sensors.csv", **CROSSING)
+    located = locate(
+        pd.read_csv(data / "crossing/arrivals.csv")[:3000],
+        data / "crossing/sensors.csv",
+        **CROSSING,
+    )
     assert "-m track" in " ".join(located.notes)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from attrs import Factory, frozen
+from attrs import Factory, field, frozen
 
 from geoloc_core.base.errors import InputError
 from geoloc_core.interfaces.sensor import Sensor
@@ -53,7 +53,7 @@ class Emitters:
     offsets: dict[str, tuple[float, float]] = Factory(dict)
     """The range from which each other additive unknown is drawn; zero by default."""
 
-    motion: Motion | None = None
+    motion: Motion | None = field(default=None, repr=False)
     """With it, each of an emitter's `samples` is an event of its own."""
 
 

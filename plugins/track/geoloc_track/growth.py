@@ -24,7 +24,7 @@ _TRIAL_EMISSIONS = 5
 # Mean intervals without an emission that end a trial, and a track.
 _TRIAL_PATIENCE, PATIENCE = 3.2, 8.0
 # Log odds that a trial's links must have, apart from its seed's.
-_LINKED = 4.0
+_LINKED = 5.0
 # The stretch ahead may be wilder than the one behind by this much, in q.
 _CAUTION = 4.0
 

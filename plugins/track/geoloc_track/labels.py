@@ -6,13 +6,16 @@ import numpy as np
 from attrs import evolve
 
 from geoloc_core import Array, Problem
+from geoloc_core.numerics import make_fixes
 from geoloc_track.fitting import Fitter
 from geoloc_track.model import free_clock, moments
+from geoloc_track.tracks import medians
 from geoloc_track.unlabelled import find_tracks
 
 # The share of an emitter's rows that repeat a sensor within an event, past which those events may
 # each be several pings; and the share that regrouping must then explain.
 _REPEATS, _EXPLAINED = 0.25, 0.6
+_SAMPLE = 40
 
 
 class Labels(NamedTuple):
@@ -83,7 +86,19 @@ def fast_emitters(problem: Problem, labels: Labels) -> Array:
     looks = labels.owner[rows] * (problem.sensor.max() + 1) + problem.sensor[rows]
     emitter = labels.emitter[labels.owner[rows]]
     distinct = np.bincount(emitter[np.unique(looks, return_index=True)[1]])
-    return np.flatnonzero(distinct < (1 - _REPEATS) * np.bincount(emitter))
+    fast = distinct < (1 - _REPEATS) * np.bincount(emitter)
+    # Cut at their longest pauses, such rows make events of the right size that fit no position.
+    times = problem.values[rows, clock] + (problem.origin[rows] - problem.origin.min())
+    order = np.lexsort((times, emitter))
+    between = (np.diff(labels.owner[rows[order]]) != 0) & (np.diff(emitter[order]) == 0)
+    pauses = medians(emitter[order][1:][between], np.diff(times[order])[between], len(fast))
+    for one in np.flatnonzero(~fast & (pauses < problem.arrival_span)):
+        own = np.flatnonzero(np.isin(labels.owner, np.flatnonzero(labels.emitter == one)[:_SAMPLE]))
+        events = problem.take(own)
+        fixes = [make_fixes(events, members) for members in events.batches()]
+        tested = np.concatenate([f.status[f.used > problem.dims + 1] for f in fixes])
+        fast[one] = 2 * np.count_nonzero(tested == "ok") <= len(tested)
+    return np.flatnonzero(fast)
 
 
 def regrouped(fitter: Fitter, labels: Labels, emitters: Array) -> Labels:

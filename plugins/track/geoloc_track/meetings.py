@@ -8,6 +8,7 @@ import numpy as np
 from attrs import evolve
 
 from geoloc_core import Array
+from geoloc_core.numerics import invert
 from geoloc_track.detections import Detections
 from geoloc_track.fitting import Fitted, Fitter
 from geoloc_track.linking import joined, state_at
@@ -15,6 +16,8 @@ from geoloc_track.tracks import Tracks
 
 # Two tracks meet within this many sigmas; but for more emissions than this, they travel together.
 _MEETING, _LONGEST_MEETING = 4.0, 10
+# An emission that is placed so much worse alone was taken on the strength of the prediction.
+_BORROWED = 10
 
 
 def relinked(detections: Detections, fitter: Fitter, fitted: Fitted) -> Tracks:
@@ -31,8 +34,10 @@ def _meetings(fitted: Fitted) -> Array:
     """Which emissions have another track so near, for a short while, that it could own them."""
     tracks, dims = fitted.tracks, fitted.tracks.velocity.shape[1]
     intervals = np.nan_to_num(tracks.intervals)
-    # About the variance of a prediction, one interval on.
+    # About the variance of a prediction, one interval on; and that of the emission's own fix.
     spread = 4 * np.einsum("nii->n", fitted.smoothed.covariance[:, :dims, :dims])
+    alone = np.einsum("nii->n", invert(np.ascontiguousarray(fitted.linear.information), dims))
+    spread += np.fmin(alone, _BORROWED * spread)
     spread += tracks.noise.sum(axis=1) * intervals[tracks.track] ** 3
     order, near = np.argsort(tracks.time), np.zeros(len(tracks), dtype=bool)
     times = tracks.time[order]

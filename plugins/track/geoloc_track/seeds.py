@@ -150,14 +150,16 @@ def _complete(
         else detections.rows.times[members, 0].max(axis=1, where=members >= 0, initial=-np.inf)
     )
     slots, order = lay_out(detections, probes, points, times, np.zeros(count), members)
-    mean, least = np.zeros((count, 2 * dims)), np.full(count, _WORTH_A_TRIAL)
+    # The prior is as wide as the distance, and falls off with it too: far away, more sets fit.
+    remoteness = 3 * np.log(fitter.scales(points) / fitter.size)
+    mean, least = np.zeros((count, 2 * dims)), _WORTH_A_TRIAL + remoteness
     window = np.column_stack([times, times])
     queries = Queries(
         mean, probes.covariance, probes.time, probes.noise, probes.interval, window, least
     )
     scores, rows = associate(detections.rows, queries, slots, detections.in_scans)
     probes.point[:, :dims] += mean[:, :dims]
-    probes.velocity[:] = mean[:, dims:]
+    probes.velocity[:], scores = mean[:, dims:], scores - remoteness
     if not detections.in_scans:
         place = np.arange(count)[:, None], order
         probes.pd[place] = np.where(rows >= 0, USUAL_PD, 0.6 * probes.pd[place])

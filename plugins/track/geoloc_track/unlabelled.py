@@ -25,7 +25,10 @@ _ROUNDS = 40
 _SKIPPED = 1.4
 # Of a track's usual score.
 _WEAK = 0.5
-_LEAST_TO_TRIM = 6
+_LEAST_EMISSIONS, _LEAST_TO_TRIM = 3, 6
+# A track is doubtful below this share of a good emission's merit, in which a value is worth as much
+# as one at the edge of a gate costs.
+_DOUBTFUL, _VALUE, _CHALLENGES = 0.75, 4.0, 2
 _STIFF_STEPS = 6
 # Among this many emissions in tracks, one that stands alone is likelier a stray of theirs.
 _MANY_TRACKED = 50
@@ -38,8 +41,39 @@ def find_tracks(fitter: Fitter) -> tuple[Array, Array]:
     fitter, rng = evolve(fitter, problem=detections.problem), np.random.default_rng(problem.seed)
     events = detections.rate * (np.ptp(detections.duration) + detections.rows.span)
     threshold = _CONVINCING + np.log(max(events, 1))
-    tracks, effort = Tracks.none(detections.problem), _EFFORT
-    for _ in range(_ROUNDS if np.ptp(detections.duration) else 0):
+    tracks = Tracks.none(detections.problem)
+    if np.ptp(detections.duration):
+        tracks = _challenged(
+            detections,
+            fitter,
+            _searched(detections, fitter, tracks, threshold, rng),
+            threshold,
+            rng,
+        )
+    if not problem.labelled:
+        tracks = _with_lone_events(detections, fitter, tracks, threshold, rng)
+    if len(tracks) and np.ptp(detections.duration):
+        tracks = joined(detections, fitter, fitter.fit(tracks, 2), tracks.track)
+    tracks = tracks.split(tracks.sizes[tracks.track] < _LEAST_EMISSIONS)
+    lone = tracks.sizes[tracks.track] == 1
+    if _MANY_TRACKED * lone.sum() < len(tracks):
+        tracks = tracks.take(~lone).in_order()
+    tracks = without_echoes(detections, tracks)
+    owner = np.empty(len(problem), dtype=np.int64)
+    owner[detections.order] = tracks.owner
+    return tracks.track, owner
+
+
+def _searched(
+    detections: Detections,
+    fitter: Fitter,
+    tracks: Tracks,
+    threshold: float,
+    rng: np.random.Generator,
+) -> Tracks:
+    """These tracks, and all that can be found among the other rows."""
+    tracks, effort = _claimed(detections, tracks), _EFFORT
+    for _ in range(_ROUNDS):
         most = max(int((~detections.rows.taken).sum()) // _ROWS_A_SEED, _LEAST_SEEDS)
         beginnings = Tracks.none(detections.problem)
         if seeds := find_seeds(detections, fitter, effort, most, rng):
@@ -54,18 +88,37 @@ def find_tracks(fitter: Fitter) -> tuple[Array, Array]:
             break
         else:
             effort = _MOST_EFFORT
-    tracks = _polished(detections, fitter, tracks)
-    if not problem.labelled:
-        tracks = _with_lone_events(detections, fitter, tracks, threshold, rng)
-    if len(tracks) and np.ptp(detections.duration):
-        tracks = joined(detections, fitter, fitter.fit(tracks, 2), tracks.track)
-    lone = tracks.sizes[tracks.track] == 1
-    if _MANY_TRACKED * lone.sum() < len(tracks):
-        tracks = tracks.take(~lone).in_order()
-    tracks = without_echoes(detections, tracks)
-    owner = np.empty(len(problem), dtype=np.int64)
-    owner[detections.order] = tracks.owner
-    return tracks.track, owner
+    return _polished(detections, fitter, tracks)
+
+
+def _challenged(
+    detections: Detections,
+    fitter: Fitter,
+    tracks: Tracks,
+    threshold: float,
+    rng: np.random.Generator,
+) -> Tracks:
+    """A track that explains less than the others may be a mixture of two, and is sought afresh."""
+    merits = _merits(fitter, tracks)
+    for _ in range(_CHALLENGES if len(tracks) else 0):
+        means = np.bincount(tracks.track, merits) / tracks.sizes
+        if not (weak := means < _DOUBTFUL * np.median(merits[merits >= np.median(merits)])).any():
+            break
+        strong = tracks.take(~weak[tracks.track]).in_order()
+        other = _searched(detections, fitter, strong, threshold, rng)
+        if (rival := _merits(fitter, other)).sum() <= merits.sum() + threshold:
+            break
+        tracks, merits = other, rival
+    return _claimed(detections, tracks)
+
+
+def _merits(fitter: Fitter, tracks: Tracks) -> Array:
+    """For each emission, a rough log-likelihood ratio that does not depend on the clutter left."""
+    if not len(tracks):
+        return np.empty(0)
+    fitted = fitter.fit(tracks, 2)
+    explained = fitted.values.by_emission(1 - fitted.leverages)
+    return _VALUE * explained - fitted.costs / 2
 
 
 def _polished(detections: Detections, fitter: Fitter, tracks: Tracks) -> Tracks:
@@ -85,7 +138,7 @@ def _polished(detections: Detections, fitter: Fitter, tracks: Tracks) -> Tracks:
         if len(tracks := tracks.take(np.setdiff1d(np.arange(len(tracks)), ends)).in_order()):
             tracks = filled(detections, fitter, fit(tracks, 1), 0.0)
     if len(tracks):
-        tracks = reassigned(detections, fit(tracks, 3))
+        tracks = relinked(detections, fitter, fit(reassigned(detections, fit(tracks, 3)), 1))
     return _claimed(detections, tracks)
 
 

@@ -93,8 +93,7 @@ class Values:
         totals = np.bincount(self._term, weights) + self._term_weights
         raw, centres = self._unwrapped(raw, weights)
         lines = np.column_stack([raw, slopes])
-        means = np.column_stack([np.bincount(self._term, weights * x) for x in lines.T])
-        means = means / totals[:, None]
+        means = np.column_stack([np.bincount(self._term, weights * x) / totals for x in lines.T])
         lines -= means[self._term]
 
         # A shared term's prior is one more value, of zero.
