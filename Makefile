@@ -28,6 +28,7 @@ lint: $(VENV)/installed
 	$(BIN)/lint-imports --no-cache
 
 bench: $(VENV)/installed $(PEER)/installed
+	$(BIN)/pip install --quiet stonesoup==1.9.1  # the peer of track
 	PYOCTO_PYTHON=$(PEER)/bin/python $(BIN)/python -m benchmarks $(ONLY)
 
 $(VENV)/installed: pyproject.toml

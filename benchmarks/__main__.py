@@ -3,13 +3,24 @@
 import platform
 import sys
 
-from benchmarks import audio, commands, growth, labelled, self_calibration, signals, unlabelled
+from benchmarks import (
+    audio,
+    commands,
+    growth,
+    labelled,
+    self_calibration,
+    signals,
+    tracks,
+    unlabelled,
+)
 from benchmarks.timing import print_table
 
 SUITES = {
     "ml": labelled.maximum_likelihood,
     "hernandez": unlabelled.hernandez_windows,
     "stream": unlabelled.dense_stream,
+    "track": tracks.against_stone_soup,
+    "track-length": tracks.with_length,
     "assocfree": unlabelled.blind_starts,
     "filter": labelled.mixture_filter,
     "correlator": signals.correlator,

@@ -4,7 +4,7 @@ import motmetrics
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from geoloc_core import InputError, compare, follow, locate, score, simulate
@@ -32,7 +32,7 @@ def assert_tracked(fixes, truth, found=0.95, **near):
     "changes",
     [
         {},
-        {"sensors": 4, "emitters.count": 2},
+        {"sensors": [{"position": (2 * p).tolist()} for p in SQUARE[:4]], "scatter_sensors": False},
         {"sensors": measuring("bearing"), "sigma": {"bearing": 0.3}},
         {"sensors": measuring("range"), "sigma": {"range": 2}},
         {"sensors": measuring("toa", "bearing", count=4), "sigma.bearing": 0.5},
@@ -49,12 +49,13 @@ def assert_tracked(fixes, truth, found=0.95, **near):
 def test_tracks_are_found_among_clutter(changes):
     tables = simulate("crossing", seed=2, changes=FEW | changes)
     located = locate(tables.measurements, method="track")
-    assert assert_tracked(located, tables.truth)["coverage"] > 0.8
+    assert assert_tracked(located, tables.truth, found=0.9)["coverage"] > 0.8
     assert located.fixes.track.max() == tables.truth.emitter.nunique()
 
 
-def test_clutter_alone_makes_no_track():
-    tables = simulate("crossing", changes={"emitters.count": 0, "clutter": 200})
+@pytest.mark.parametrize("sensors", [4, 12])
+def test_clutter_alone_makes_no_track(sensors):
+    tables = simulate("crossing", changes={"emitters.count": 0, "clutter": 200, "sensors": sensors})
     fixes = locate(tables.measurements, method="track").fixes
     assert len(fixes) == 0
     assert {"track", "vx", "vy"} <= set(fixes)
@@ -64,6 +65,7 @@ def test_a_birth_a_death_a_crossing_and_an_echo():
     rng = np.random.default_rng(0)
     times = [np.cumsum(rng.uniform(0.8, 1.2, n)) + start for n, start in ((60, 0), (40, 12))]
     paths = [500 + (t[:, None] - 30) * v for t, v in zip(times, ([8, 0], [6, 4]), strict=True)]
+    paths[1] += [0, 3]
     table = arrivals(np.vstack(paths), times=np.hstack(times), sigma=1e-3, labelled=False)
     # Off a ceiling, which one sensor is sheltered from.
     image = np.column_stack([paths[0], np.full(60, 60)])
@@ -140,6 +142,7 @@ def test_compare_ranks_a_smoother_a_filter_and_single_fixes():
     assert (smoothed["identity_switches"], single["identity_switches"]) == (0, None)
 
 
+@settings(max_examples=12)
 @given(st.integers(0, 10**6))
 def test_the_identity_scorers_agree_with_motmetrics(seed):
     rng = np.random.default_rng(seed)

@@ -6,40 +6,36 @@ So A and B are summed over as many neighbours as it takes to match the fix's own
 """
 
 import numpy as np
+from scipy import sparse
 
 from geoloc_core.base.arrays import Array
 from geoloc_core.interfaces.fixes import Fixes
 
-# The share of a fix's precision that is put down to the motion alone, which keeps A regular.
-_MOTION = 1e-3
+# Fixes to each side, at most. Further on, the geometry and the errors have changed.
+_REACH = 63
 
 
-def pooled_response(fixes: Fixes, chosen: Array, information: Array, coupling: Array) -> Array:
-    """Shape (chosen, dims, terms), given their A and B in metres east, north and up."""
-    origin, track = fixes.origin[chosen], fixes.extras["track"][chosen]
-    order = np.lexsort((fixes.time[chosen] + (origin - origin.min()), track))
+def neighbours(fixes: Fixes, information: Array) -> sparse.csr_array:
+    """Shape (fixes, fixes): whose rows each rests on, given each one's A in square metres."""
+    track = fixes.extras["track"]
+    order = np.lexsort((fixes.time + (fixes.origin - fixes.origin.min()), track))
     track, index = track[order], np.arange(len(order))
     first, stop = (np.searchsorted(track, track, side) for side in ("left", "right"))
     first, stop = np.where(track > 0, first, index), np.where(track > 0, stop, index + 1)
-    precision = np.linalg.pinv(fixes.covariance[chosen][order], hermitian=True)
-    sums = [
-        np.insert(np.cumsum(part[order], axis=0), 0, 0.0, axis=0)
-        for part in (information, coupling)
-    ]
-
-    response, reach = np.empty(coupling.shape), 0
-    while len(index):
-        low, high = (
-            np.maximum(index - reach, first[index]),
-            np.minimum(index + reach + 1, stop[index]),
+    sums, covariance = (
+        np.insert(np.cumsum(information[order], axis=0), 0, 0.0, axis=0),
+        fixes.covariance[order],
+    )
+    low, high, reach = index.copy(), index + 1, 0
+    short = np.flatnonzero(track > 0)
+    while len(short) and reach < _REACH:
+        # A·P is the identity where the rows alone would give the fix's covariance.
+        ratios = np.linalg.eigvals((sums[high[short]] - sums[low[short]]) @ covariance[short]).real
+        short, reach = short[ratios.min(axis=1) < 0.7], 2 * reach + 1
+        low[short], high[short] = (
+            np.maximum(short - reach, first[short]),
+            np.minimum(short + reach + 1, stop[short]),
         )
-        pooled = np.linalg.pinv(
-            sums[0][high] - sums[0][low] + _MOTION * precision[index], hermitian=True
-        )
-        enough = np.einsum("nij,nji->n", pooled, precision[index]) <= 1.01 * pooled.shape[1]
-        enough |= (low == first[index]) & (high == stop[index])
-        response[order[index[enough]]] = pooled[enough] @ (
-            sums[1][high[enough]] - sums[1][low[enough]]
-        )
-        index, reach = index[~enough], 2 * reach + 1
-    return response
+    fix = index.repeat(high - low)
+    other = np.arange(len(fix)) + (high - np.cumsum(high - low))[fix]
+    return sparse.csr_array((np.ones(len(fix)), (order[fix], order[other])))

@@ -18,6 +18,7 @@ from attrs import define, evolve
 from scipy import sparse
 
 from geoloc_core.base.arrays import Array, number_rows
+from geoloc_core.calibration.along_tracks import neighbours
 from geoloc_core.calibration.from_events.linear_model import Events, linear_model
 from geoloc_core.calibration.from_events.storage import stored_terms
 from geoloc_core.calibration.from_events.terms import Terms
@@ -56,23 +57,18 @@ class Influence(NamedTuple):
     """N, shaped like A."""
 
 
-def widened(
-    fixes: Fixes, problem: Problem, rows: Corrected, neighbours: sparse.csr_array | None = None
-) -> Fixes:
-    """With the calibration's share in every covariance.
-
-    `neighbours`, of shape (fixes, fixes), is the weight with which each fix draws on the rows of
-    each other, as those of a track do. By default each has only its own.
-    """
+def widened(fixes: Fixes, problem: Problem, rows: Corrected) -> Fixes:
+    """With the calibration's share in every covariance."""
     terms, covariance = stored_terms(rows.uncertainty, problem.frame, rows.sensor_names)
     if not len((events := Events.of(problem, fixes, fixes.assignment)).fix):
         return fixes
     count, dims = len(fixes), problem.dims
     information, coupling, counted = _influence(problem, events, terms, rows.doubts, count)
-    if neighbours is not None:
-        information = (neighbours @ information.reshape(count, -1)).reshape(-1, dims, dims)
-        counted = (neighbours.power(2) @ counted.reshape(count, -1)).reshape(-1, dims, dims)
-        coupling = sparse.csr_array(sparse.kron(neighbours, sparse.eye_array(dims)) @ coupling)
+    if "track" in fixes.extras:
+        near = neighbours(fixes, information)
+        information = (near @ information.reshape(count, -1)).reshape(-1, dims, dims)
+        counted = (near @ counted.reshape(count, -1)).reshape(-1, dims, dims)
+        coupling = sparse.csr_array(sparse.kron(near, sparse.eye_array(dims)) @ coupling)
 
     spread = np.empty(information.shape)
     for first in range(0, count, _FIXES_AT_ONCE):

@@ -30,28 +30,13 @@ def score(
 ) -> None:
     """Judge fixes against a truth table."""
     given = flags.settings(locals())
-    from geoloc_core.base.options import summary_of
-    from geoloc_core.display.figures import figure_text
     from geoloc_core.evaluation import recordings
     from geoloc_core.io.json_documents import document_text
-    from geoloc_core.registry.discovery import registry
 
     outputs = Outputs(fixes, truth)
     outputs.plan(output, [".json"], lambda scores, _: document_text("geoloc-scores", scores))
     with working("Scoring"):
         scores = recordings.score(fixes, truth, **given)
         outputs.write(scores)
-    rows = [
-        [
-            name,
-            *(figure_text(v, scorer.unit) for v in (scores[name], *scores["intervals"][name])),
-            summary_of(scorer),
-        ]
-        for name, scorer in registry().scorers.items()
-        if scores[name] is not None
-    ]
-    title = (
-        f"{scores['found']} emitters found, in {scores['runs']} run{'s' * (scores['runs'] != 1)}"
-    )
-    show_table(["figure", "value", "95% from", "to", "meaning"], rows, title)
+    show_table(*scores.as_text())
     say(*scores["notes"])

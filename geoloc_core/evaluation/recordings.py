@@ -18,7 +18,7 @@ from geoloc_core.evaluation.methods import (
     tabulate,
     versions,
 )
-from geoloc_core.evaluation.result import Comparison, Example
+from geoloc_core.evaluation.result import Comparison, Example, Scores
 from geoloc_core.evaluation.trials import GENIE, attempt, record_of
 from geoloc_core.evaluation.truth_matching import TruthOptions, outcomes
 from geoloc_core.io.json_documents import plain
@@ -46,7 +46,7 @@ def score(
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
-) -> dict[str, Any]:
+) -> Scores:
     """Every scorer's figure, with `intervals`, `runs`, `found` and `notes`.
 
     Fixes meet truths by `event`; or else along each `emitter`'s track; or else by least distance
@@ -73,7 +73,8 @@ def score(
     scorers = list(registry().scorers.values())
     figures = summarise({"": [record_of(run, scorers) for run in runs]}, scorers)[0][""]
     kept = {name: figures[name] for name in (*registry().scorers, "runs", "intervals")}
-    return plain(kept | {"found": sum(len(run.fix_index) for run in runs), "notes": notes})
+    found_count = sum(len(run.fix_index) for run in runs)
+    return Scores(plain(kept | {"found": found_count, "notes": notes}))
 
 
 def compare_on_recording(

@@ -181,6 +181,13 @@ class Problem:
     def without_region(self) -> "Problem":
         return evolve(self, bounds=np.array([[-np.inf] * 3, [np.inf] * 3]))
 
+    def with_one_origin(self) -> "Problem":
+        """With every time counted from the earliest origin, so that groups can be mixed."""
+        shift, values = self.origin - self.origin.min(), self.values.copy()
+        if self.clock is not None and self.free[self.clock]:
+            values[:, self.clock] += shift
+        return evolve(self, values=values, time=self.time + shift, origin=self.origin - shift)
+
     def groups(self) -> list[Array]:
         """The rows of each event or window."""
         order, first, _ = self._grouping

@@ -133,11 +133,8 @@ def _solve_part(estimator: Estimator, problem: Problem, own: Array | None) -> Fi
     if own is None:
         return estimator.locate(problem)
     # The stretch becomes one window, with one origin.
-    origin = problem.origin.min()
-    shift, values = problem.origin - origin, problem.values.copy()
-    values[:, problem.clock] += shift * problem.free[problem.clock or 0]
-    group, origins = (np.full(len(problem), value) for value in (problem.group[0], origin))
-    joined = evolve(problem, values=values, time=problem.time + shift, group=group, origin=origins)
+    joined = evolve(problem.with_one_origin(), group=np.full(len(problem), problem.group[0]))
+    shift = problem.origin - joined.origin
     fixes = estimator.locate(joined)
     # A fix belongs to the stretch, and the burst, that has its first row.
     fix, first = np.unique(np.append(fixes.assignment, -1), return_index=True)

@@ -12,7 +12,7 @@ from attrs import evolve
 from scipy.linalg import block_diag
 
 from geoloc_core.base.arrays import Array, group_by, length
-from geoloc_core.calibration.along_tracks import pooled_response
+from geoloc_core.calibration.along_tracks import neighbours
 from geoloc_core.calibration.from_events.array_model import ArrayModel
 from geoloc_core.calibration.from_events.learning import stepped
 from geoloc_core.calibration.from_events.linear_model import (
@@ -186,7 +186,12 @@ class _Batch:
         information = np.linalg.inv(
             in_metres(self.problem, root @ root.swapaxes(1, 2), self.points)
         )
-        response = pooled_response(fixes, fix, information, information @ response)
+        near = neighbours(fixes.take(fix), information)
+        pooled, coupling = (
+            (near @ part.reshape(len(fix), -1)).reshape(part.shape)
+            for part in (information, information @ response)
+        )
+        response = np.linalg.pinv(pooled, rcond=1e-6, hermitian=True) @ coupling
         shared = block_diag(self.model.covariance, np.diag(self.model.variation))
         result.covariance[fix] += response @ shared @ response.swapaxes(1, 2)
 

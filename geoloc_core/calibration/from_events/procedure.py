@@ -24,7 +24,7 @@ from geoloc_core.calibration.from_events.scales import with_survey_noise
 from geoloc_core.calibration.from_events.score_test import shows_structure
 from geoloc_core.interfaces.estimator import Estimator
 from geoloc_core.interfaces.fixes import Fixes
-from geoloc_core.interfaces.problem import Problem
+from geoloc_core.interfaces.problem import Problem, arrival_span
 
 # With a smaller share of unlabelled rows in fixes, a wrong model may be hiding the events.
 _FEW_ROWS = 0.2
@@ -81,6 +81,8 @@ def solve_calibrated(
         return Run(Fixes.none(problem), problem, None, Misfit(0, 0, 0, 0, 0), False)
     if windows is None:
         windows = np.zeros(len(problem), dtype=int) if problem.labelled else problem.group
+    if estimator.abilities.tracks and _may_share_an_origin(problem):
+        problem = problem.with_one_origin()  # It may make one emission of rows of two events.
     for earlier in stored:
         problem = earlier.corrected(problem, keep_stated=True)
 
@@ -101,6 +103,16 @@ def solve_calibrated(
     for earlier in stored[:-1]:
         fixes = finished(earlier, run.problem, fixes, windows, refit=False)
     return run._replace(fixes=distrusted(fixes) if run.is_wrong else fixes)
+
+
+def _may_share_an_origin(problem: Problem) -> bool:
+    """Whether float seconds then still resolve far less than any noise."""
+    if problem.clock is None or not problem.labelled:
+        return False
+    kind = problem.measurements[problem.clock]
+    return bool(
+        np.spacing(float(np.ptp(problem.origin))) < 1e-8 * arrival_span(kind, problem.sites, None)
+    )
 
 
 def _one_stretch(problem: Problem, windows: Array) -> Sample:

@@ -23,4 +23,6 @@ def without_echoes(detections: Detections, tracks: Tracks) -> Tracks:
     sizes = np.bincount(track, minlength=count)
     # Two emitters with one interval can keep in step too, but are heard as well as each other.
     is_echo = (counts > _ECHOED * sizes[echo]) & (sizes[echo] < sizes[source])
-    return tracks.take(~np.isin(tracks.track, echo[is_echo])).in_order()
+    # Some of its emissions may have strayed into the emitter's own track.
+    strays = tracks.gaps < np.minimum(tracks.shortest[tracks.track] / 2, detections.rows.span)
+    return tracks.take(~np.isin(tracks.track, echo[is_echo]) & ~strays).in_order()

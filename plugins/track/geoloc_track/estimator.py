@@ -51,14 +51,14 @@ class Track(Estimator):
         if labels.needs_linking(problem, given) and problem.count == 1:
             given = labels.of_one_emitter(problem)
         elif labels.needs_linking(problem, given):
-            given = labels.linked(self._fitter(labels.with_one_origin(problem)), given)
+            given = labels.linked(self._fitter(problem.with_one_origin()), given)
         elif len(fast := labels.fast_emitters(problem, given)):
-            problem = labels.with_one_origin(problem)
+            problem = problem.with_one_origin()
             given = labels.regrouped(self._fitter(problem), given, fast)
         return self._fit(problem, given)[0]
 
     def _unlabelled(self, problem: Problem) -> Fixes:
-        problem = labels.with_one_origin(problem)
+        problem = problem.with_one_origin()
         found = labels.Labels(*find_tracks(self._fitter(problem)))
         # A scan may be too little to seed a track, as one difference is. One emitter needs none.
         scans = free_clock(problem) is None and np.ptp(problem.time) > 0

@@ -54,7 +54,13 @@ class Fitter:
     def of(cls, problem: Problem, acceleration: float | None, top_speed: float | None) -> "Fitter":
         area = footprint(problem, np.arange(len(problem))[None])
         noise = None if acceleration is None else acceleration**2
-        return cls(problem, float(area.size[0]), area.centre[0], noise, top_speed)
+        # One radar has no extent, but its ranges give the scale.
+        kinds = zip(problem.measurements, problem.free, strict=True)
+        ranges = problem.values[
+            :, [k.unit == "m" and not (free or k.differential) for k, free in kinds]
+        ]
+        size = max(area.size[0], np.nanmedian(ranges) if ranges.size else 0)
+        return cls(problem, float(size), area.centre[0], noise, top_speed)
 
     @property
     def origins(self) -> Array:

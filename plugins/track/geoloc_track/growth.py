@@ -20,7 +20,7 @@ _ROWS_IN_A_STRIDE = 2
 _AGILITY = 0.25
 # The greatest usual speed, as a share of the signal's.
 _MACH = 0.2
-_TRIAL_EMISSIONS = 5
+_TRIAL_EMISSIONS = 7
 # Mean intervals without an emission that end a trial, and a track.
 _TRIAL_PATIENCE, PATIENCE = 3.2, 8.0
 # Log odds that a trial's links must have, apart from its seed's.

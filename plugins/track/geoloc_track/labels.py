@@ -37,13 +37,6 @@ def recordings(problem: Problem) -> list[Array]:
     return [np.arange(len(problem))] if (spans[1:, 0] > spans[:-1, 1]).all() else windows
 
 
-def with_one_origin(problem: Problem) -> Problem:
-    shift, values = problem.origin - problem.origin.min(), problem.values.copy()
-    if (clock := free_clock(problem)) is not None:
-        values[:, clock] += shift
-    return evolve(problem, values=values, time=problem.time + shift, origin=problem.origin - shift)
-
-
 def as_given(problem: Problem) -> Labels:
     """An event is one emission; but if it has no arrival times, each of its times is one."""
     timed = np.zeros(len(problem), dtype=bool)

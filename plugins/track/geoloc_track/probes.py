@@ -15,6 +15,8 @@ from geoloc_track.model import model_at
 _HORIZON = 1.4
 # In sigmas of an arrival time. Two emissions that are closer cannot be told apart.
 _LEAST_GAP = 8
+# The score that a trial's first step needs. It pays for the velocity, which later ones get free.
+_FIRST_STEP = -2.5
 # The weight of the latest emission in a probe's interval, q and Pd.
 _LEARNING = 0.15
 # In 3D, the height that emitters fill, as a share of the width.
@@ -108,7 +110,8 @@ def run(
             going = near < far
         going &= counts[live] < most
         live, window = live[going], (time + direction * np.array([near, far])).T[going]
-        found.append(step(detections, fitter, probes, live, np.sort(window, axis=1)))
+        least = np.where((counts[live] == 0) & (not claim), _FIRST_STEP, 0.0)
+        found.append(step(detections, fitter, probes, live, np.sort(window, axis=1), least))
         if not len(live):
             return Found.join(found)
         heard, rows = found[-1].probe, found[-1].rows
@@ -125,9 +128,9 @@ def run(
 
 
 def step(
-    detections: Detections, fitter: Fitter, probes: Probes, live: Array, window: Array
+    detections: Detections, fitter: Fitter, probes: Probes, live: Array, window: Array, least: Array
 ) -> Found:
-    """Search one window of time for each live probe, and update those that find an emission."""
+    """Search one window for each live probe, and update those that score over `least`."""
     dims, before = fitter.problem.dims, probes.take(live)
     ahead = window.mean(axis=1) - before.time
     around = before.point.copy()
@@ -144,7 +147,7 @@ def step(
         before.noise,
         before.interval,
         window,
-        np.full(len(live), -credit),
+        least - credit,
     )
     scores, rows = associate(detections.rows, queries, slots, detections.in_scans)
 
@@ -161,7 +164,7 @@ def step(
     link -= (np.log(2 * np.pi * variances).sum(axis=1) + surprise) / 2
     scores = -np.logaddexp(-scores - credit, -link)
     good = np.flatnonzero(
-        (scores > 0)
+        (scores > least)
         & (rows >= 0).any(axis=1)
         & (gaps * before.direction > _LEAST_GAP * detections.precision)
     )

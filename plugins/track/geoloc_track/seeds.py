@@ -3,6 +3,7 @@
 In a crowd no seed is convincing alone. It only has to be worth a trial.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -24,6 +25,8 @@ from geoloc_track.probes import Found, Probes, lay_out
 
 # Log odds. A seed below this is real once in 400.
 _WORTH_A_TRIAL = -6.0
+# The same where few values are left over to check a seed, so that none can score much.
+_WORTH_IF_FEW, _FEW = -9.0, 2
 _ROWS_AT_ONCE, _SLOTS_AT_ONCE = 20_000, 50_000
 _SCANS, _CHANNEL_SETS = 24, 24
 # Near sensors have few combinations of arrivals, so a set is drawn from this many times its size.
@@ -54,7 +57,7 @@ def find_seeds(
         )[0]
         found.append(seeds._replace(probe=seeds.probe + start).take(np.isfinite(seeds.score)))
     seeds = Found.join(found)
-    seeds = seeds.take(_distinct(seeds, most))
+    seeds = seeds.take(_distinct(seeds, most, width))
     if not len(seeds.score):
         return None
     # Again from where they now are, since a minimal set can be some way off.
@@ -128,7 +131,7 @@ def _complete(
     """Each minimal set with the rows that best agree with it, and its log odds as an event."""
     dims, count, sample = fitter.problem.dims, len(points), members.max(axis=1)
     widths = np.zeros((count, 2 * dims))
-    widths[:, :dims] = fitter.scales(points)[:, None] / 2
+    widths[:, :dims] = fitter.scales(points)[:, None] / 3
     widths[:, dims:] = fitter.top_speed or fitter.size / detections.spacing / 100
     probes = Probes(
         time=np.full(count, np.nan),
@@ -152,7 +155,11 @@ def _complete(
     slots, order = lay_out(detections, probes, points, times, np.zeros(count), members)
     # The prior is as wide as the distance, and falls off with it too: far away, more sets fit.
     remoteness = 3 * np.log(fitter.scales(points) / fitter.size)
-    mean, least = np.zeros((count, 2 * dims)), _WORTH_A_TRIAL + remoteness
+    few = (slots.pd > 0).sum(axis=1) <= (members >= 0).sum(axis=1) + _FEW
+    mean, least = (
+        np.zeros((count, 2 * dims)),
+        np.where(few, _WORTH_IF_FEW, _WORTH_A_TRIAL) + remoteness,
+    )
     window = np.column_stack([times, times])
     queries = Queries(
         mean, probes.covariance, probes.time, probes.noise, probes.interval, window, least
@@ -168,13 +175,14 @@ def _complete(
     ), probes
 
 
-def _distinct(seeds: Found, most: int) -> Array:
-    """The best, without those that mostly repeat the rows of better ones."""
-    seen: set[int] = set()
+def _distinct(seeds: Found, most: int, minimal: int) -> Array:
+    """The best, without those that share more rows with a better one than place an emitter."""
+    holder: dict[int, int] = {}
     kept: list[int] = []
     for index in np.argsort(-seeds.score, kind="stable")[: 20 * most].tolist():
         rows = [row for row in seeds.rows[index].tolist() if row >= 0]
-        if 4 * sum(row in seen for row in rows) < 3 * len(rows):
-            seen.update(rows)
+        shared = Counter(holder[row] for row in rows if row in holder)
+        if max(shared.values(), default=0) <= max(minimal, len(rows) // 2):
+            holder |= dict.fromkeys(rows, index)
             kept.append(index)
     return np.array(kept[:most], dtype=np.int64)

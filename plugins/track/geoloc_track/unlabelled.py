@@ -20,6 +20,8 @@ _CONVINCING = 7.0
 _EFFORT, _MOST_EFFORT = 2, 8
 # Free rows for each seed that gets a trial.
 _ROWS_A_SEED, _LEAST_SEEDS = 150, 40
+# Times as many, while most rows are unexplained: with few sensors, real seeds do not stand out.
+_FEW_SENSORS = 15
 _ROUNDS = 40
 # In usual intervals: a gap in which an emission was probably passed over.
 _SKIPPED = 1.4
@@ -75,6 +77,8 @@ def _searched(
     tracks, effort = _claimed(detections, tracks), _EFFORT
     for _ in range(_ROUNDS):
         most = max(int((~detections.rows.taken).sum()) // _ROWS_A_SEED, _LEAST_SEEDS)
+        if effort == _MOST_EFFORT and detections.rows.taken.mean() < 0.5:
+            most *= _FEW_SENSORS
         beginnings = Tracks.none(detections.problem)
         if seeds := find_seeds(detections, fitter, effort, most, rng):
             ladder = guesses(detections, tracks, thorough=effort > _EFFORT)
