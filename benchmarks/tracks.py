@@ -34,7 +34,7 @@ def with_length() -> Iterator[Row]:
     for labelled, samples in ((True, 1000), (False, 100)):
         seconds = []
         for count in (samples, 10 * samples):
-            changes = {
+            changes: dict[str, Any] = {
                 "labelled": labelled,
                 "samples": count,
                 "clutter": count / 2 * (not labelled),

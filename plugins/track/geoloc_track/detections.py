@@ -15,6 +15,8 @@ from geoloc_track.model import free_clock, moments
 # Rows to each side, whose spacing gives the local rate of arrivals.
 _NEIGHBOURS = 12
 USUAL_PD = 0.85
+# Log odds, beyond the log of the number of events that the prior allows for.
+_CONVINCING = 7.0
 
 
 class Rows(NamedTuple):
@@ -91,6 +93,11 @@ class Detections:
         """The usual time between a channel's free rows, or scans; and the rate of events."""
         self.pd = min(problem.pd or USUAL_PD, 0.99)
         self.learn_clutter()
+        self.least_interval = self.spacing / 4
+        """No emitter pings much oftener than rows come."""
+        events = self.rate * (self.duration[1] - self.duration[0] + span)
+        self.threshold = _CONVINCING + float(np.log(max(events, 1)))
+        """The log odds that a track or a lone event needs."""
 
     def slots(self, scans: Array, times: Array) -> tuple[Array, Array]:
         """For each scan or time, its slots, padded with -1; and a row that stands for each."""

@@ -45,7 +45,6 @@ def trials(
     fitter: Fitter,
     seeds: Found,
     probes: Probes,
-    threshold: float,
     guesses: Array,
 ) -> Tracks:
     """The beginnings of tracks that pass, best first. No two share a row.
@@ -75,7 +74,7 @@ def trials(
     # The rows that it explains count too, or a ghost made of a few of them could come first.
     found = Found.join([first._replace(velocity=probes.velocity), found])
     rank = np.bincount(found.probe, (found.rows >= 0).sum(axis=1)) + scores
-    return best_first(detections, found, np.where(scores > threshold, rank, -np.inf))
+    return best_first(detections, found, np.where(scores > detections.threshold, rank, -np.inf))
 
 
 def best_first(detections: Detections, found: Found, scores: Array) -> Tracks:
@@ -112,6 +111,11 @@ def probes_at(
     scan = np.zeros(len(tracks), dtype=np.int64)
     scan[values.owner] = detections.scan[values.rows]
     noise = np.maximum(caution * tracks.noise[emissions], least_noise(covariance, interval))
+    pd = (
+        np.zeros((len(emissions), 0))
+        if detections.in_scans
+        else pd_of(detections, tracks)[emissions]
+    )
     return Probes(
         time=tracks.time[emissions],
         point=tracks.point[emissions],
@@ -119,9 +123,8 @@ def probes_at(
         covariance=2 * covariance,
         noise=noise,
         interval=interval,
-        pd=np.zeros((len(emissions), 0))
-        if detections.in_scans
-        else pd_of(detections, tracks)[emissions],
+        pd=pd,
+        last=np.full(pd.shape, -1),
         scan=scan[emissions],
         direction=direction,
         until=np.inf * direction,

@@ -65,6 +65,8 @@ class Probes:
     interval: Array
     pd: Array
     """Shape (probes, slots), for arrival times. In scans, one value holds for all."""
+    last: Array
+    """Likewise, the last row that it took in each, or -1. Its arrivals keep their order."""
     scan: Array
     """The last one searched."""
     direction: Array
@@ -117,7 +119,7 @@ def run(
         heard, rows = found[-1].probe, found[-1].rows
         gaps = np.abs(found[-1].time - time[going][np.searchsorted(live, heard)])
         # A long gap is more often a missed emission than a longer interval. A trial knows none yet.
-        ratios = np.maximum(gaps, 4 * least_gap) / probes.interval[heard]
+        ratios = np.maximum(gaps, detections.least_interval) / probes.interval[heard]
         weight = np.where(ratios < 0.7, 0.5, _LEARNING)
         unknown = (counts[heard] == 0) & (not claim)
         probes.interval[heard] *= np.where(unknown, ratios, np.minimum(ratios, 1.5) ** weight)
@@ -181,6 +183,7 @@ def step(
     )
     if not detections.in_scans:
         place = heard[:, None], order[good]
+        probes.last[place] = np.where(rows[good] >= 0, rows[good], probes.last[place])
         probes.pd[place] += _LEARNING * (np.where(rows[good] >= 0, 0.95, 0.03) - probes.pd[place])
     return Found(
         heard,
@@ -220,6 +223,10 @@ def lay_out(
     start, stop = detections.edges[slots], detections.edges[slots + 1]
     pd = np.where(slots < 0, 0.0, detections.pd) if detections.in_scans else probes.pd.copy()
     start[slots < 0] = stop[slots < 0] = 0
+    if not detections.in_scans:
+        ordered, forward = (probes.last >= 0) & ~detections.untimed, probes.direction[:, None] > 0
+        start = np.where(ordered & forward, probes.last + 1, start)
+        stop = np.where(ordered & ~forward, probes.last, stop)
     apart = rows.places[sample] - around[:, None]
     distances = np.sqrt(np.einsum("psi,psi->ps", apart, apart)) + 1e-9
     rank = distances + 1e12 * detections.untimed[slots]

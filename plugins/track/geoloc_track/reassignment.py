@@ -71,8 +71,19 @@ def reassigned(detections: Detections, fitted: Fitted, doubt: float = 0.0) -> Tr
         scores = np.bincount(emission[won], gains[won], len(tracks)) + np.log1p(-heard).sum(axis=1)
         scores += _timing(detections, tracks)
         usual = medians(tracks.track, scores, len(tracks.first))[tracks.track]
-        tracks = tracks.take(scores > doubt * np.maximum(usual, 0))
+        kept = (scores > doubt * np.maximum(usual, 0)) & (_evidence(detections, fitted, scores) > 0)
+        tracks = tracks.take(kept)
     return tracks.without_empty().in_order()
+
+
+def _evidence(detections: Detections, fitted: Fitted, scores: Array) -> Array:
+    """For each emission, its whole track's score, less what was fitted: its turns and its start."""
+    tracks, covariance = fitted.tracks, fitted.smoothed.covariance
+    net = scores.clip(0) - fitted.smoothed.freedom.sum(axis=1)
+    size = np.linalg.norm(np.ptp(detections.rows.places, axis=0))
+    errors = np.sqrt(covariance[tracks.first, 0, 0] + covariance[tracks.first, 1, 1])
+    start = tracks.velocity.shape[1] * np.log1p(size / errors)
+    return (np.bincount(tracks.track, net) - start - detections.threshold)[tracks.track]
 
 
 def _timing(detections: Detections, tracks: Tracks) -> Array:

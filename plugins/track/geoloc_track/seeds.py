@@ -143,6 +143,7 @@ def _complete(
         pd=np.full(
             (count, 0 if detections.in_scans else len(detections.untimed)), min(detections.pd, 0.95)
         ),
+        last=np.full((count, 0 if detections.in_scans else len(detections.untimed)), -1),
         scan=detections.scan[sample],
         direction=np.ones(count, dtype=np.int64),
         until=np.full(count, np.inf),
@@ -169,6 +170,7 @@ def _complete(
     probes.velocity[:], scores = mean[:, dims:], scores - remoteness
     if not detections.in_scans:
         place = np.arange(count)[:, None], order
+        probes.last[place] = rows
         probes.pd[place] = np.where(rows >= 0, USUAL_PD, 0.6 * probes.pd[place])
     return Found(
         np.arange(count), probes.time, probes.point, probes.velocity, probes.noise, rows, scores

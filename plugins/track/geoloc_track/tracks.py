@@ -71,9 +71,11 @@ class Tracks:
 
     @cached_property
     def shortest(self) -> Array:
-        """For each track, a gap that is well under nine in ten of its own."""
-        gaps = np.split(self.gaps, self.first[1:])
-        return np.array([0.7 * np.quantile(own[1:], 0.1) if len(own) > 1 else 0.0 for own in gaps])
+        """For each track, a gap well under nine in ten of its own, or far from the usual."""
+        gaps, count = np.split(self.gaps, self.first[1:]), len(self.first)
+        rare = np.array([np.quantile(own[1:], 0.1) if len(own) > 1 else 0.0 for own in gaps])
+        scatter = medians(self.track, np.abs(self.gaps - self.intervals[self.track]), count)
+        return np.fmax(0.7 * rare, np.minimum(self.intervals - 4 * scatter, self.intervals / 2))
 
     def in_order(self) -> "Tracks":
         """By track and time, with the tracks numbered from zero."""

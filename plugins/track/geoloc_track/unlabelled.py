@@ -14,8 +14,6 @@ from geoloc_track.reassignment import reassigned, straightened
 from geoloc_track.seeds import find_seeds
 from geoloc_track.tracks import Tracks
 
-# Log odds that a track needs, beyond the log of the number of events that the prior allows for.
-_CONVINCING = 7.0
 # Minimal sets to try for each free row: at first, and once that finds nothing.
 _EFFORT, _MOST_EFFORT = 2, 8
 # Free rows for each seed that gets a trial.
@@ -41,19 +39,16 @@ def find_tracks(fitter: Fitter) -> tuple[Array, Array]:
     problem = fitter.problem
     detections = Detections(problem)
     fitter, rng = evolve(fitter, problem=detections.problem), np.random.default_rng(problem.seed)
-    events = detections.rate * (np.ptp(detections.duration) + detections.rows.span)
-    threshold = _CONVINCING + np.log(max(events, 1))
     tracks = Tracks.none(detections.problem)
     if np.ptp(detections.duration):
         tracks = _challenged(
             detections,
             fitter,
-            _searched(detections, fitter, tracks, threshold, rng),
-            threshold,
+            _searched(detections, fitter, tracks, rng),
             rng,
         )
     if not problem.labelled:
-        tracks = _with_lone_events(detections, fitter, tracks, threshold, rng)
+        tracks = _with_lone_events(detections, fitter, tracks, rng)
     if len(tracks) and np.ptp(detections.duration):
         tracks = joined(detections, fitter, fitter.fit(tracks, 2), tracks.track)
     tracks = tracks.split(tracks.sizes[tracks.track] < _LEAST_EMISSIONS)
@@ -70,7 +65,6 @@ def _searched(
     detections: Detections,
     fitter: Fitter,
     tracks: Tracks,
-    threshold: float,
     rng: np.random.Generator,
 ) -> Tracks:
     """These tracks, and all that can be found among the other rows."""
@@ -82,7 +76,7 @@ def _searched(
         beginnings = Tracks.none(detections.problem)
         if seeds := find_seeds(detections, fitter, effort, most, rng):
             ladder = guesses(detections, tracks, thorough=effort > _EFFORT)
-            beginnings = trials(detections, fitter, *seeds, threshold, ladder)
+            beginnings = trials(detections, fitter, *seeds, ladder)
         if len(beginnings):
             new = grown(detections, fitter, beginnings)
             detections.learn_clutter()
@@ -92,14 +86,16 @@ def _searched(
             break
         else:
             effort = _MOST_EFFORT
-    return _polished(detections, fitter, tracks)
+    tracks = _polished(detections, fitter, tracks)
+    return _claimed(
+        detections, tracks.take(tracks.sizes[tracks.track] >= _LEAST_EMISSIONS).in_order()
+    )
 
 
 def _challenged(
     detections: Detections,
     fitter: Fitter,
     tracks: Tracks,
-    threshold: float,
     rng: np.random.Generator,
 ) -> Tracks:
     """A track that explains less than the others may be a mixture of two, and is sought afresh."""
@@ -109,8 +105,8 @@ def _challenged(
         if not (weak := means < _DOUBTFUL * np.median(merits[merits >= np.median(merits)])).any():
             break
         strong = tracks.take(~weak[tracks.track]).in_order()
-        other = _searched(detections, fitter, strong, threshold, rng)
-        if (rival := _merits(fitter, other)).sum() <= merits.sum() + threshold:
+        other = _searched(detections, fitter, strong, rng)
+        if (rival := _merits(fitter, other)).sum() <= merits.sum() + detections.threshold:
             break
         tracks, merits = other, rival
     return _claimed(detections, tracks)
@@ -150,7 +146,6 @@ def _with_lone_events(
     detections: Detections,
     fitter: Fitter,
     tracks: Tracks,
-    threshold: float,
     rng: np.random.Generator,
 ) -> Tracks:
     """And the events that are convincing by themselves, but in no track."""
@@ -161,7 +156,7 @@ def _with_lone_events(
             break
         seeds = found[0]._replace(probe=np.arange(len(found[1])))
         lone = best_first(
-            detections, seeds, np.where(seeds.score > threshold, seeds.score, -np.inf)
+            detections, seeds, np.where(seeds.score > detections.threshold, seeds.score, -np.inf)
         )
         if not len(lone):
             break
