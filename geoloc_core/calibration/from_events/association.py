@@ -29,12 +29,16 @@ _MOST_NOISE_IN_TIMES, _MOST_NOISE = 0.05, 0.3
 _MOST_SPEED_ERROR = 0.25
 # Sigmas between one sensor's arrivals: where association starts, and past which it is hopeless.
 _SPARSE, _CROWDED = 40, 12
+# A tracker bears a crowd this much denser, and what it finds is no chance alignment.
+_TRACKS_BEAR = 2.5
 # Chance alignments fill the gate that found them. Real events must be well inside it.
 _INSIDE_GATE = 0.7
 _ATTEMPTS = 4
 
 
-def learn_from(sample: Sample, solve: Solve, stated: Fixes | None) -> ArrayModel | None:
+def learn_from(
+    sample: Sample, solve: Solve, stated: Fixes | None, tracks: bool = False
+) -> ArrayModel | None:
     """None if the sample cannot show its own errors.
 
     `stated` are the fixes of the whole run as it was stated, with the assignment of `owners`.
@@ -69,7 +73,7 @@ def learn_from(sample: Sample, solve: Solve, stated: Fixes | None) -> ArrayModel
             )
         return learn(stated, stated.assignment[sample.rows], _MOST_NOISE * spans)
 
-    spacing = _spacing(problem)
+    spacing = _spacing(problem) * (_TRACKS_BEAR if tracks else 1)
     sigmas, model = np.maximum(np.minimum(loose, spacing / _SPARSE), given), None
     for attempt in range(_ATTEMPTS):
         as_stated = model is None and stated is not None and bool((sigmas == given).all())
@@ -88,7 +92,10 @@ def learn_from(sample: Sample, solve: Solve, stated: Fixes | None) -> ArrayModel
             )
         elif (
             model is None
-            and (_overall(learned, problem) > (1.15 if as_stated else _INSIDE_GATE) * sigmas).any()
+            and (
+                _overall(learned, problem)
+                > (1.15 if as_stated or tracks else _INSIDE_GATE) * sigmas
+            ).any()
         ):
             sigmas = 3 * sigmas
         else:

@@ -93,7 +93,7 @@ def solve_calibrated(
         tracks = estimator.abilities.tracks
         if tracks and not problem.labelled:
             sample = _one_stretch(problem, windows)
-        if model := learn_from(sample, solve, stated):
+        if model := learn_from(sample, solve, stated, tracks):
             run = _as_learned(problem, solve, model, windows, run, stored[-1:], tracks)
     if run is None:
         raise NoiseUnknown(problem.unstated[0])

@@ -18,6 +18,9 @@ class GaussianMixture(Settings, Estimator):
 
     steps: bool = option(False, "Report a fix at every time, not only at the last.")
 
+    def follows_motion(self) -> bool:
+        return self.moving
+
     def solve(self, problem: Problem) -> Fixes:
         if (problem.group == problem.group[0]).all():
             return self._follow(problem)
