@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from geoloc_core import Array
-from geoloc_core.numerics import Window, kernel, redundancy
+from geoloc_core.numerics import Window, redundancy, subkernel
 
 
 def ranking(cost: Array) -> Array:
@@ -65,7 +65,7 @@ def exclusive(members: Array, order: Array, rows: int) -> Array:
     return order[keep]
 
 
-@kernel
+@subkernel
 def _downselect(members: Array, order: Array, taken: Array, keep: Array) -> None:
     for index in range(len(order)):
         for channel in range(members.shape[1]):

@@ -7,7 +7,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from geoloc_core import Array, Problem
-from geoloc_core.numerics import Fit, Footprint, evaluate, invert, kernel, newton_steps
+from geoloc_core.numerics import Fit, Footprint, evaluate, invert, newton_steps, subkernel
 from geoloc_tala.association import Candidates, Gate
 
 _RANDOM_STEPS = 20
@@ -108,7 +108,7 @@ class GaussNewton:
         return np.linalg.norm(self.gate.window.homes - self._area.centre, axis=1)
 
 
-@kernel
+@subkernel
 def _along_line(at: Array, steps: Array, area: Footprint, active: Array, line: Array) -> None:
     """±1/m, ±2/m, … ±1 of the Newton step (equation 21), cut short at the region's edge."""
     centre, size, lower, upper = area

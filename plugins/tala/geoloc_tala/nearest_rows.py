@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geoloc_core import Array
-from geoloc_core.numerics import Layout, kernel, rows_in_gate, subkernel
+from geoloc_core.numerics import Layout, rows_in_gate, subkernel
 
 # Whole vectors, but no power of two, whose rows would compete for the same lines of the cache.
 _BLOCK = 224
@@ -60,7 +60,7 @@ class Block(NamedTuple):
         return cls(np.empty((types, size)), np.empty(size), np.empty((channels, size)), nearest)
 
 
-@kernel
+@subkernel
 def associate_nearest(
     layout: Layout,
     rules: Rules,
