@@ -7,11 +7,11 @@ PEER := $(VENV)/pyocto
 .PHONY: demo test test-lowest lint bench
 
 demo: $(VENV)/installed
-	$(BIN)/geoloc simulate hernandez-2 --with emitters.count=6 --seed 3 -o demo
-	$(BIN)/geoloc locate demo/measurements.csv --region 3000,-2000,7000,2000 --plot demo/map.png
-	$(BIN)/geoloc compare hernandez-3 -m tala -m joint -m genie --runs 40 \
-		--sweep emitters.count=1,4,7,10 --report demo/report.html --plot demo/sweep.png
-	@echo "Open demo/map.png and demo/report.html."
+	@$(BIN)/python examples/demo.py demo
+	@echo "5. Head to head, on ten simultaneous emitters among clutter:"
+	@$(BIN)/geoloc compare hernandez-3 -m tala -m joint -m genie -m chance --runs 40 \
+		--report demo/comparison.html
+	@echo "Open demo/map.html, demo/map.png and demo/comparison.html."
 
 test: lint
 	$(BIN)/pytest -n 2 --dist loadfile

@@ -88,7 +88,7 @@ class Chart:
     def draw_fixes(self, fixes: Fixes, truth: Array | None = None) -> None:
         points, track = self.problem.frame.coordinates(fixes.position), track_numbers(fixes)
         across, up = self.xy(points)
-        size = float(np.clip(18 / max(len(fixes), 1) ** 0.25, 1.2, 6.5))
+        size = float(np.clip(18 / max(len(fixes), 1) ** 0.25, 1.2, 3 if track.any() else 6.5))
         for layer, (status, shade) in enumerate(STATUS_COLOURS.items()):
             if not len(chosen := np.flatnonzero(fixes.status == status)):
                 continue
@@ -103,7 +103,8 @@ class Chart:
                 up[chosen],
                 (size if status == "ok" or 10 * len(chosen) > len(fixes) else max(size, 4.5)) ** 2,
                 shades,
-                linewidths=0.6 * (len(chosen) < 150) or 0.2 * (len(chosen) < 1500),
+                # Along a track, white rims would run together and hide it.
+                linewidths=(0.6 * (len(chosen) < 150) or 0.2 * (len(chosen) < 1500)) * ~tracked,
                 alpha=1 if len(chosen) < 5000 else 0.35,
                 zorder=4 + layer / 10,
                 rasterized=len(chosen) > 5000,

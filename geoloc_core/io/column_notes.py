@@ -10,6 +10,8 @@ from geoloc_core.io.tabular.headers import bare_name
 from geoloc_core.io.tabular.table import Table
 from geoloc_core.io.tabular.times import is_time_of_day
 
+# What `listen` adds to describe each sound. Together they mark its table, and need no note.
+_FOR_THE_READER = {"timing", "duration", "low_hz", "high_hz"}
 _MOST_NAMED = 8
 _FRACTION = (
     r"^(?:(?:toa|time)_)?(?:frac\w*|subsec\w*|[mun]s(?:ec)?|(?:milli|micro|nano)s(?:econds?)?)$"
@@ -50,6 +52,8 @@ def conversion_note(table: Table) -> list[str]:
 def unused_note(table: Table, hints: Sequence[Hint]) -> list[str]:
     """One note that lists the unused columns, and says how to use those that may matter."""
     unused = [h for h in table.unused_headers() if not re.fullmatch(r"Unnamed: \d+", h)]
+    if set(unused) >= _FOR_THE_READER:
+        unused = [header for header in unused if header not in _FOR_THE_READER]
     if not unused:
         return []
     advice: dict[str, str] = {}

@@ -11,8 +11,10 @@ from scipy.signal.windows import tukey
 
 from geoloc_core.base.arrays import Array, in_three_dimensions
 from geoloc_core.base.errors import InputError, suggest
+from geoloc_core.interfaces.sites import Sites
 from geoloc_core.io.atomic_write import csv_text, make_folder, write_files
 from geoloc_core.io.tabular.sources import FilePath
+from geoloc_core.models.propagation import travel_time, wind_vector
 from geoloc_core.signals.audio.sound_files import import_soundfile
 
 KINDS = ("click", "chirp", "song", "hiss")
@@ -39,6 +41,8 @@ def simulate_audio(
     walls: int = 1,
     reverberation: float = 0.3,
     path_error: float = 0.0,
+    wind: Sequence[float] = (0.0, 0.0),
+    survey: float = 0.0,
     seed: int = 0,
 ) -> pd.DataFrame:
     """Write each sensor's WAV file, recordings.csv, sensors.csv and truth.csv; return the truth.
@@ -53,6 +57,8 @@ def simulate_audio(
         walls: Flat reflectors around the array, each of which makes an image of every source.
         reverberation: The amplitude of the scattered sound after each arrival, over the direct.
         path_error: The share by which each path's travel time is randomly wrong.
+        wind: Its speed in m/s, and the degrees that it blows from.
+        survey: How far each sensor is from its place in sensors.csv: metres on each level axis.
     """
     soundfile, random = import_soundfile(), np.random.default_rng(seed)
     for kind in set(kinds) - set(KINDS):
@@ -60,6 +66,8 @@ def simulate_audio(
     stated = np.asarray(sensors, float)
     if not (min(seconds, interval, rate, speed, together, len(kinds)) > 0 and stated.ndim == 2):
         raise InputError("Simulating audio needs rows of positions, kinds, and positive numbers.")
+    if not (0 <= wind[0] < speed and survey >= 0):
+        raise InputError("The wind must be slower than the sound, and survey not negative.")
     points = in_three_dimensions(stated)
     size = float(np.linalg.norm(np.ptp(points, axis=0)))
     beats = np.arange(interval / 2, seconds - size / speed - interval / 4, interval)
@@ -78,10 +86,12 @@ def simulate_audio(
     place_of = np.unique(sources, axis=0, return_inverse=True)[1].ravel()
     names = [f"R{number + 1}" for number in range(len(points))]
     make_folder(folder)
-    for name, point in zip(names, points, strict=True):
+    moved = points + np.random.default_rng([seed, 1]).normal(0, survey, points.shape) * (1, 1, 0)
+    for name, point in zip(names, moved, strict=True):
         distances = np.linalg.norm(images - point, axis=-1)
+        recorder = Sites.of(position=point[None], wind=wind_vector(*wind)[None], speed=speed)
         detours = 1 + path_error * random.standard_normal(len(times))[place_of, None]
-        arrivals = (times[:, None] + distances * detours / speed) * rate
+        arrivals = (times[:, None] + travel_time(images, recorder) * detours) * rate
         gains = _NOISE * 10 ** (snr_db / 20) * size / 4 / np.maximum(distances, size / 50)
         gains[:, 1:] *= _WALL_GAIN
         heard = (
