@@ -29,8 +29,10 @@ def million_rows() -> Iterator[Row]:
         )
         error = rmse(pd.read_csv(Path(folder, "fixes.csv"))[["x", "y"]].to_numpy(), truths)
     work = "`geoloc locate`, a million rows; against `read_csv` and `to_csv`"
-    limit = "of the 1000 allowed" if memory < 1000 else "**over the 1000 allowed**"
-    yield within(work, ours, theirs, 4, f"RMSE {error:.3f} m; {memory:.0f} MB at the peak, {limit}")
+    limit = "of the 600 allowed" if memory < 600 else "**over the 600 allowed**"
+    yield within(
+        work, ours, theirs, 2.5, f"RMSE {error:.3f} m; {memory:.0f} MB at the peak, {limit}"
+    )
 
 
 def start_up() -> Iterator[Row]:

@@ -25,6 +25,11 @@ def wrapped(difference: Any, period: Any) -> Any:
     return difference - period * np.rint(difference / period)
 
 
+def absent(*shape: int) -> Array:
+    """NaN throughout, read-only, and without the memory."""
+    return np.broadcast_to(np.nan, shape)
+
+
 def in_three_dimensions(points: Any, fill: float = 0.0) -> Array:
     """A copy of points of two or three coordinates, as points of three."""
     points = np.asarray(points, dtype=float)
@@ -78,15 +83,22 @@ class Groups(NamedTuple):
         """Shape (groups, slots): the rows of each chosen group, then -1."""
         first, sizes = self.first[chosen, None], self.sizes[chosen, None]
         slots = np.arange(sizes.max(initial=1))
-        rows = self.order.take(first + slots, mode="clip") if len(self.order) else -1
-        return np.where(slots < sizes, rows, -1)
+        if not len(self.order):
+            return np.full((len(first), len(slots)), -1)
+        rows = self.order.take(first + slots, mode="clip")
+        return rows if (sizes == len(slots)).all() else np.where(slots < sizes, rows, -1)
 
 
 def group_by(labels: Array, count: int | None = None) -> Groups:
     """One group for each label from 0 up that occurs; or with `count`, for each below it."""
-    order = np.argsort(labels, kind="stable")
-    if count is None:
-        edges = np.append(np.flatnonzero(np.diff(labels[order], prepend=-1)), len(order))
+    if (labels[1:] >= labels[:-1]).all():
+        order = np.arange(len(labels))
     else:
-        edges = np.searchsorted(labels[order], np.arange(count + 1))
+        order = np.argsort(labels, kind="stable")
+        labels = labels[order]
+    if count is None:
+        begins = np.concatenate([labels[:1] != -1, labels[1:] != labels[:-1], [True]])
+        edges = begins.nonzero()[0]
+    else:
+        edges = np.searchsorted(labels, np.arange(count + 1))
     return Groups(order, edges[:-1], np.diff(edges))

@@ -7,14 +7,14 @@ import shutil
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from geoloc_core.base import interrupts
 from geoloc_core.base.errors import InputError
+from geoloc_core.io.csv_writing import csv_text as csv_text
 from geoloc_core.io.tabular.sources import FilePath
 
-if TYPE_CHECKING:
-    import pandas as pd
+# Characters to encode at a time, so that a large text is not held twice.
+_PIECE = 2**20
 
 
 def check_target(path: FilePath, suffixes: Iterable[str], inputs: Iterable[object] = ()) -> str:
@@ -47,12 +47,11 @@ def write_files(contents: Mapping[FilePath, str | bytes]) -> None:
     Each is written beside its target first, and the old ones are kept until all the new ones are
     in place. A pipe or a device is written to last, since that cannot be taken back.
     """
-    data = {path: c.encode() if isinstance(c, str) else c for path, c in contents.items()}
     with interrupts.writing:
-        _write_all(data)
+        _write_all(contents)
 
 
-def _write_all(data: Mapping[FilePath, bytes]) -> None:
+def _write_all(data: Mapping[FilePath, str | bytes]) -> None:
     streams = [path for path in data if _is_stream(Path(path))]
     targets = {path: Path(path).resolve() for path in data if path not in streams}
     drafts = {path: _beside(target) for path, target in targets.items()}
@@ -65,7 +64,7 @@ def _write_all(data: Mapping[FilePath, bytes]) -> None:
             _back_up(target, backups)
             drafts[path].replace(target)
         for path in streams:
-            Path(path).write_bytes(data[path])
+            Path(path).write_bytes(b"".join(_encoded(data[path])))
     except BaseException as error:
         stranded = _restore(backups)
         if not isinstance(error, OSError):
@@ -85,9 +84,15 @@ def _beside(target: Path) -> Path:
     return target.with_name(f".geoloc-{secrets.token_hex(6)}.tmp")
 
 
-def _write_draft(draft: Path, content: bytes, target: Path) -> None:
+def _encoded(content: str | bytes) -> Iterable[bytes]:
+    if isinstance(content, bytes):
+        return [content]
+    return (content[start : start + _PIECE].encode() for start in range(0, len(content), _PIECE))
+
+
+def _write_draft(draft: Path, content: str | bytes, target: Path) -> None:
     with draft.open("xb") as file:
-        file.write(content)
+        file.writelines(_encoded(content))
         file.flush()
         os.fsync(file.fileno())
     if target.exists():
@@ -131,17 +136,3 @@ def _remove(paths: Iterable[Path]) -> None:
     for path in paths:
         with suppress(OSError):
             path.unlink()
-
-
-def csv_text(frame: "pd.DataFrame", verbatim: Iterable[str] = ()) -> str:
-    """CSV in which text that a spreadsheet would run as a formula has a `'` before it.
-
-    Our own reader takes that off again. The `verbatim` columns hold numbers written as text.
-    """
-    guarded = {}
-    for name in frame.columns.difference(list(verbatim)):
-        if frame[name].dtype.kind in "OU":
-            text = frame[name].astype("string[pyarrow]")
-            risky = text.str.match(r"'*[=+\-@\t\r]") & ~text.str.fullmatch(r"-\d+(?:\.\d+)?")
-            guarded[name] = text.mask(risky.fillna(False), "'" + text)
-    return frame.assign(**guarded).to_csv(index=False, lineterminator="\n")

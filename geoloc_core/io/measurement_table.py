@@ -20,6 +20,7 @@ from geoloc_core.io.read_options import ReadOptions
 from geoloc_core.io.row_details import read_details, read_known, read_sigma
 from geoloc_core.io.sensor_lookup import SensorLookup
 from geoloc_core.io.sensor_table import SensorTable
+from geoloc_core.io.tabular.arrow_memory import shared_heap
 from geoloc_core.io.tabular.dialect import Dialect
 from geoloc_core.io.tabular.reader import Loaded, check_dialect
 from geoloc_core.io.tabular.table import Table, TableSource, left_out
@@ -104,6 +105,7 @@ class Detections:
         )
 
 
+@shared_heap()
 def read_detections(source: TableSource | Loaded, reading: ReadOptions) -> Detections:
     notes: list[str] = []
     every_kind = _available_kinds()
@@ -157,7 +159,7 @@ def read_detections(source: TableSource | Loaded, reading: ReadOptions) -> Detec
     detections = Detections(
         table=table,
         original=table,
-        kept=np.arange(len(table)),
+        kept=np.arange(len(table), dtype=np.int32),
         kinds=kinds,
         values={kind.name: values[kind.name] for kind in kinds},
         sigma={kind.name: read_sigma(kind, lookup, reading) for kind in kinds},

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geoloc_core.base.arrays import Array
+from geoloc_core.base.arrays import Array, absent
 from geoloc_core.base.errors import InputError
 from geoloc_core.io import position_checks
 from geoloc_core.io.projection import Projection
@@ -78,7 +78,10 @@ def no_positions(table: Table) -> InputError:
 
 def read_velocities(table: Table, prefix: str = "") -> Array:
     """Shape (rows, 3), east, north and up; NaN where not given."""
-    return np.column_stack([table.numbers(prefix + name) for name in ("vx", "vy", "vz")])
+    names = [prefix + name for name in ("vx", "vy", "vz")]
+    if not any(name in table for name in names):
+        return absent(len(table), 3)
+    return np.column_stack([table.numbers(name) for name in names])
 
 
 def position_columns(prefix: str = "") -> list[str]:

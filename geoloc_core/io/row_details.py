@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from geoloc_core.base.arrays import Array
+from geoloc_core.base.arrays import Array, absent
 from geoloc_core.base.errors import InputError
 from geoloc_core.base.timestamps import NANO
 from geoloc_core.interfaces.measurement import Measurement
@@ -23,7 +23,7 @@ _COLDEST, _HOTTEST = -90, 57
 
 def read_sigma(kind: Measurement, lookup: SensorLookup, reading: ReadOptions) -> Array:
     """Each row's own sigma, or else its sensor's, or else NaN; in seconds for an arrival time."""
-    table, sigma = lookup.table, np.full(len(lookup.table), np.nan)
+    table, sigma = lookup.table, absent(len(lookup.table))
     columns = {f"sigma_{name}": 1 if name == kind.name else NANO for name in value_columns(kind)}
     for read in (table.numbers, lookup.numbers):
         for column, divisor in columns.items():

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from geoloc_core.base import limits
-from geoloc_core.base.arrays import Array, number_rows
+from geoloc_core.base.arrays import Array, absent, number_rows
 from geoloc_core.base.errors import InputError, suggest
 from geoloc_core.base.frames import local_offsets
 from geoloc_core.base.timestamps import Instants
@@ -33,7 +33,7 @@ class SensorLookup:
         """The rows whose sensor has only a placeholder position, or was not deployed then."""
         self._notes, self._rows_preferred = notes, rows_preferred
         self._frames = set() if sensors is None else {sensors.geodetic}
-        self._seen: tuple[Array, Array] | None = None
+        self._seen: tuple[Array, Array, Array] | None = None
         self._listing = np.full(len(table), -1)
         by_window = sensors is not None and "window" in sensors.table and "window" in table
         self._windows = table.names("window") if by_window else None
@@ -66,6 +66,8 @@ class SensorLookup:
 
     def numbers(self, column: str, positive: bool = False) -> Array:
         """Each row's own number, or else its sensor's, or else NaN."""
+        if not any(column in table for table in self.tables):
+            return absent(len(self.table))
         own = self.table.numbers(column, positive)
         if self.sensors is None or column not in self.sensors.table:
             return own
@@ -103,7 +105,7 @@ class SensorLookup:
     def place(self, prefix: str, needed: Array) -> dict[str, Array]:
         table, column = self.table, prefix.rstrip("_") or "sensor"
         places = read_places(table, self._notes, prefix, self.projection)
-        position = np.full((len(table), 3), np.nan) if places is None else places.positions
+        position = absent(len(table), 3) if places is None else places.positions
         velocity = read_velocities(table, prefix)
         if places is not None and not np.isnan(position).all():
             self._frames.add(places.geodetic)
@@ -117,14 +119,15 @@ class SensorLookup:
             self._listing = self._listing if prefix else rows
             listed, moving = sensors.states(index, self.when, rows)
             position = listed if places is None else self._merge(places, listed, sensors)
-            velocity = np.where(np.isnan(velocity[:, :1]), moving, velocity)
+            unsaid = np.isnan(velocity[:, :1])
+            velocity = moving if unsaid.all() else np.where(unsaid, moving, velocity)
             unplaced = unplaced | np.append(sensors.unplaced, False)[index]
             if sensors.deployments.stated:
                 undeployed = (index >= 0) & (rows < 0) & self.when.known
         elif prefix and places is None:
             position, velocity = self._from_own_rows(sensor)
             unplaced = np.isin(sensor, self._seen[0][self.unplaced]) if self._seen else unplaced
-        self._seen = sensor, np.hstack([position, velocity])
+        self._seen = sensor, position, velocity
         lacking = np.isnan(position[:, 0]) & needed
         excused = lacking & (unplaced | undeployed)
         if excused.sum() == needed.sum():
@@ -201,11 +204,11 @@ class SensorLookup:
     def _from_own_rows(self, reference: Array) -> tuple[Array, Array]:
         """Without a sensor table, a reference is where its own row of that time puts it."""
         assert self._seen is not None
-        sensor, states = self._seen
+        sensor, *states = self._seen
         both = np.concatenate([sensor, reference])
         key = number_rows(both, *(np.tile(part, 2) for part in self.when))
         table = np.full((len(key), 6), np.nan)
-        table[key[: len(sensor)]] = states
+        table[key[: len(sensor)]] = np.hstack(states)
         found = table[key[len(sensor) :]]
         return found[:, :3], found[:, 3:]
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from geoloc_core.base import limits
-from geoloc_core.base.arrays import Array, number_rows
+from geoloc_core.base.arrays import Array, absent, number_rows
 from geoloc_core.base.errors import InputError
 from geoloc_core.base.timestamps import Instants
 from geoloc_core.interfaces.measurement import Measurement
@@ -164,10 +164,10 @@ class SensorTable:
         `rows` is what `rows_at` gives, if it is at hand.
         """
         rows = self.rows_at(sensors, times) if rows is None else rows
-        position, velocity = (
-            np.vstack([part, np.full(3, np.nan)])[rows]
-            for part in (self._positions, self._velocities)
-        )
+        position = np.vstack([self._positions, np.full(3, np.nan)]).take(rows, axis=0)
+        if not self.moving.any() and np.isnan(self._velocities).all():
+            return position, absent(len(rows), 3)
+        velocity = np.vstack([self._velocities, np.full(3, np.nan)]).take(rows, axis=0)
         for sensor in np.intersect1d(np.flatnonzero(self.moving), sensors):
             asking = np.flatnonzero((sensors == sensor) & (rows >= 0))
             position[asking], velocity[asking] = self._follow(sensor, times.take(asking))

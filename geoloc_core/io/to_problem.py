@@ -15,7 +15,10 @@ from geoloc_core.interfaces.problem import Problem
 from geoloc_core.io.grouping import group_rows, with_labels, with_unmeasured_events
 from geoloc_core.io.measurement_table import Detections
 from geoloc_core.io.read_options import ReadOptions
+from geoloc_core.io.tabular.arrow_memory import shared_heap
 from geoloc_core.models.problem_builder import build_problem
+
+_ROWS_AT_ONCE = 65_536
 
 
 @frozen
@@ -24,6 +27,8 @@ class Recording:
 
     problem: Problem
     detections: Detections
+    """Without the text of their numbers."""
+
     labels: pd.DataFrame
     """The window, event and emitter of each group, as far as they apply.
 
@@ -34,6 +39,7 @@ class Recording:
     """Whether the emitters' heights are estimated or known."""
 
 
+@shared_heap()
 def to_recording(
     detections: Detections,
     reading: ReadOptions,
@@ -63,7 +69,23 @@ def to_recording(
         labels = with_unmeasured_events(labels, detections)
         _note_repeated_rows(problem, detections)
     told = "emitter_height" in known and (reading.dims != 2 or reading.emitter_height is not None)
+    detections = _lean(detections, problem)
     return Recording(problem, detections, labels, problem.dims == 3 or told)
+
+
+def _lean(detections: Detections, problem: Problem) -> Detections:
+    """The same detections in less memory: without numerals, and sharing the problem's columns."""
+    labels = {
+        key: (problem.group if np.array_equal(codes, problem.group) else codes, names)
+        for key, (codes, names) in detections.labels.items()
+    }
+    return evolve(
+        detections,
+        table=detections.table.names_only(),
+        original=detections.original.names_only(),
+        geometry=detections.geometry | {"sensor": problem.sensor},
+        labels=labels,
+    )
 
 
 def to_problem(
@@ -189,7 +211,11 @@ def _lacking_heights(
 def _note_repeated_rows(problem: Problem, detections: Detections) -> None:
     parts = (problem.group, problem.sensor, problem.reference, problem.time, *problem.values.T)
     frame = pd.DataFrame(dict(enumerate([*parts, *problem.coordinates.T])), copy=False)
-    if repeats := pd.util.hash_pandas_object(frame, index=False).duplicated().sum():
+    hashes = np.empty(len(frame), np.uint64)
+    for rows in (slice(at, at + _ROWS_AT_ONCE) for at in range(0, len(frame), _ROWS_AT_ONCE)):
+        hashes[rows] = pd.util.hash_pandas_object(frame.iloc[rows], index=False)
+    hashes.sort()
+    if repeats := np.count_nonzero(hashes[1:] == hashes[:-1]):
         detections.notes.append(
             f"{detections.table.source}: {repeats} rows repeat another exactly. They count as "
             "fresh measurements, so remove them if they are copies."

@@ -7,6 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow
+import pyarrow.compute
+import pyarrow.csv
 
 from geoloc_core.base.arrays import Array
 from geoloc_core.base.errors import InputError, RowError
@@ -69,24 +72,9 @@ def from_text(text: str, name: str, vocabulary: Vocabulary, numbers: Array | Non
             _, delimiter, headers = widest
     width = len(headers)
     check_unpacked(8 * width * text.count("\n"), len(text), name)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", pd.errors.ParserWarning)
-            cells = pd.read_csv(
-                io.BytesIO(
-                    "".join(text.split("\n", index + 1)[index + 1 :]).encode(errors="replace")
-                ),
-                sep=r"\s+" if delimiter == " " else delimiter,
-                header=None,
-                names=range(width + 1),
-                index_col=False,
-                dtype="string[pyarrow]",
-                na_filter=False,
-                skip_blank_lines=False,
-                skipinitialspace=True,
-            )
-    except (ValueError, pd.errors.ParserWarning):
-        cells = None
+    content = "".join(text.split("\n", index + 1)[index + 1 :]).encode(errors="replace")
+    cells = _regular_cells(content, delimiter, width)
+    cells = _any_cells(content, delimiter, width) if cells is None else cells
     if numbers is not None:
         rows = numbers[index + 1 :]
         if cells is None or len(cells) != len(rows):
@@ -100,7 +88,8 @@ def from_text(text: str, name: str, vocabulary: Vocabulary, numbers: Array | Non
             cells = pd.DataFrame(split, columns=range(width + 1), dtype="string[pyarrow]")
         rows = np.arange(len(cells)) + index + 2
     overflow = (cells.pop(width).fillna("").str.strip() != "").to_numpy(dtype=bool)
-    overflow = overflow & ~cells[0].fillna("").str.startswith("#").to_numpy(dtype=bool)
+    if overflow.any():
+        overflow = overflow & ~cells[0].fillna("").str.startswith("#").to_numpy(dtype=bool)
     if overflow.any():
         raise RowError.at(
             name,
@@ -109,6 +98,46 @@ def from_text(text: str, name: str, vocabulary: Vocabulary, numbers: Array | Non
             f"Put quotes around any value that contains {delimiter!r}.",
         )
     return Grid(headers, cells, rows, delimiter)
+
+
+def _regular_cells(content: bytes, delimiter: str, width: int) -> pd.DataFrame | None:
+    """The quick way, if nothing is quoted and every row has `width` cells. It adds an empty one."""
+    if delimiter == " " or b'"' in content:
+        return None
+    names = list(map(str, range(width)))
+    try:
+        table = pyarrow.csv.read_csv(
+            pyarrow.py_buffer(content),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
+            pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pyarrow.large_string())),
+        )
+    except pyarrow.ArrowInvalid:
+        return None
+    columns = table.columns
+    if b" " in content:
+        columns = [pyarrow.compute.ascii_ltrim(column, " ") for column in columns]
+    columns.append(pyarrow.repeat(pyarrow.scalar("", pyarrow.large_string()), len(table)))
+    return pd.DataFrame(dict(enumerate(map(pd.arrays.ArrowStringArray, columns))), copy=False)
+
+
+def _any_cells(content: bytes, delimiter: str, width: int) -> pd.DataFrame | None:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", pd.errors.ParserWarning)
+            return pd.read_csv(
+                io.BytesIO(content),
+                sep=r"\s+" if delimiter == " " else delimiter,
+                header=None,
+                names=range(width + 1),
+                index_col=False,
+                dtype="string[pyarrow]",
+                na_filter=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+            )
+    except (ValueError, pd.errors.ParserWarning):
+        return None
 
 
 def _split(line: str, delimiter: str) -> list[str]:

@@ -10,6 +10,7 @@ from attrs import evolve
 from geoloc_core.base.arrays import Array
 from geoloc_core.base.errors import InputError, suggest
 from geoloc_core.io.tabular import formats, units
+from geoloc_core.io.tabular.characters import all_but, made_of
 from geoloc_core.io.tabular.dialect import Dialect
 from geoloc_core.io.tabular.headers import Heading, Vocabulary, bare_name, fold
 from geoloc_core.io.tabular.sources import decode, read_bytes, source_name
@@ -165,10 +166,10 @@ def _without_filler(table: Table, grid: formats.Grid, notes: list[str]) -> Table
             blank[suspects] &= cells.iloc[suspects].isna().to_numpy(bool)
             repeat[:] = False
         else:
-            text = as_text(cells.iloc[suspects])
+            text = as_text(cells if len(suspects) == len(cells) else cells.iloc[suspects])
             blank[suspects] &= (text == "").to_numpy(bool)
             repeat[suspects] &= (text == heading.text).to_numpy(bool)
-    if grid.delimiter:
+    if grid.delimiter and not made_of(grid.cells[0], all_but(b"#")):
         repeat |= grid.cells[0].str.match(r"\s*#(?:\s|#|$)").fillna(False).to_numpy(bool)
     if repeat.any():
         notes.append(left_out(table, repeat, "are comments or repeat the header"))

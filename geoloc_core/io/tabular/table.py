@@ -6,11 +6,13 @@ from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
+import pyarrow
 from attrs import Factory, define, evolve
 
 from geoloc_core.base.arrays import Array
 from geoloc_core.base.errors import InputError, RowError
 from geoloc_core.io.tabular import formats, numerals, units
+from geoloc_core.io.tabular.characters import VISIBLE, made_of
 from geoloc_core.io.tabular.dialect import Dialect
 from geoloc_core.io.tabular.headers import Heading, Vocabulary
 from geoloc_core.io.tabular.sources import FilePath
@@ -114,6 +116,13 @@ class Table:
             rows=self.rows[chosen],
             parts={name: [(h, some(c)) for h, c in parts] for name, parts in self.parts.items()},
         )
+
+    def names_only(self) -> "Table":
+        """With the same columns, but cells only in those of identifiers, to save memory."""
+        blank = pd.Series(pd.arrays.ArrowExtensionArray(pyarrow.nulls(len(self))))
+        named = self.vocabulary.identifiers
+        columns = {name: cells if name in named else blank for name, cells in self.columns.items()}
+        return evolve(self, columns=columns, parts={})
 
     def text(self, column: str) -> pd.Series:
         return as_text(self.columns[column])
@@ -245,7 +254,7 @@ def as_text(cells: pd.Series) -> pd.Series:
     text = cells.astype("string[pyarrow]").fillna("")
     if cells.dtype.kind == "f":
         return text.str.removesuffix(".0")
-    return text.str.strip().str.strip("\ufeff\u200b")
+    return text if made_of(text, VISIBLE) else text.str.strip().str.strip("\ufeff\u200b")
 
 
 def left_out(table: Table, which: Array, because: str) -> str:

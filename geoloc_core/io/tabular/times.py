@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 import pyarrow
 from attrs import evolve
+from pyarrow import compute
 
-from geoloc_core.base.arrays import Array
+from geoloc_core.base.arrays import Array, absent
 from geoloc_core.base.errors import InputError
 from geoloc_core.base.timestamps import NANO, Instants
 from geoloc_core.io.tabular import dates, units
+from geoloc_core.io.tabular.arrow_memory import shared_heap
+from geoloc_core.io.tabular.characters import all_but, made_of
 from geoloc_core.io.tabular.numerals import floats
 from geoloc_core.io.tabular.table import Table, as_text
 
@@ -21,6 +24,8 @@ Scale = Literal["seconds", "nanoseconds", "utc", "local"]
 
 _LATEST = 4e18
 _SAMPLE = 10_000
+# Below this, a float is within an eighth of the number that it was read from.
+_EXACTLY_WHOLE = 2.0**50
 _NOT_A_NUMBER = (
     r"\d[-/:]\d|\d[T ]\d\d:|[A-Za-z]{2}\.?[- ]\d+(?:[-, ]|$)|\d\.\d+\.\d{4}|^\d\d?\.\d\d?\.\d\d$"
 )
@@ -52,7 +57,7 @@ class Times(NamedTuple):
 
 
 def no_times(rows: int) -> Times:
-    return Times(Instants.of(np.full(rows, np.nan)), "seconds")
+    return Times(Instants(np.zeros(rows, np.int64), absent(rows)), "seconds")
 
 
 def read_times(table: Table, column: str) -> Times:
@@ -175,6 +180,7 @@ def time_column(instants: Instants, scale: Scale) -> Any:
     return pd.DatetimeIndex(stamps, tz="UTC" if scale == "utc" else None)
 
 
+@shared_heap()
 def time_text(instants: Instants, scale: Scale, decimals: int = 9) -> Array:
     """Times as the input wrote them, to the nanosecond (`decimals`, for seconds); or empty."""
     if not len(instants.whole):
@@ -183,12 +189,13 @@ def time_text(instants: Instants, scale: Scale, decimals: int = 9) -> Array:
         seconds, ticks = instants.rounded(decimals)
         borrow = (seconds < 0) & (ticks > 0)
         ticks = np.where(borrow, 10**decimals - ticks, ticks)
-        digits = (
-            np.abs(seconds + borrow).astype(str)
-            + "."
-            + np.strings.zfill(ticks.astype(str), decimals)
+        before, after = (pyarrow.array(v).cast("string") for v in (np.abs(seconds + borrow), ticks))
+        sign, after = (
+            compute.if_else(seconds < 0, "-", ""),
+            compute.ascii_lpad(after, decimals, "0"),
         )
-        text = np.where(seconds < 0, "-", "") + digits
+        text = compute.binary_join_element_wise(sign, before, ".", after, "")
+        text = text.to_numpy(zero_copy_only=False)
     else:
         seconds, ticks = instants.rounded()
         total = seconds * NANO + ticks
@@ -208,23 +215,28 @@ def _from_numerals(table: Table, column: str) -> Times:
     values = _in_range(table, column, floats(text))
     sample = text.dropna().iloc[:: len(text) // _SAMPLE + 1]
     digits = sample.str.replace(r"[eE].*|^[-0.]*|\.", "", regex=True).str.len().max()
-    scientific = text.str.contains("[eE]").fillna(False).to_numpy(bool)
-    if scientific.any():
+    if not made_of(text, all_but(b"eE")):
+        scientific = text.str.contains("[eE]").fillna(False).to_numpy(bool)
         # Through objects, since pandas 2 cannot assign a list into Arrow strings.
         cells = text.to_numpy(object, copy=True)
         cells[scientific] = [f"{Decimal(cell):f}" for cell in cells[scientific]]
         text = pd.Series(cells, index=text.index, dtype=text.dtype)
-    parts = (text.str.lstrip("-") + ".").astype(pd.ArrowDtype(pyarrow.string())).str.split(".", n=2)
-    before, after = parts.list[0].fillna("0"), parts.list[1]
-    sign = np.where(values < 0, -1, 1)
-    whole = ("0" + before).astype("int64[pyarrow]").to_numpy(np.int64)
-    largest = np.nanmax(np.abs(values), initial=0)
-    resolution = 10.0 ** -min(after.str.len().fillna(0).max(), 30) if len(text) else 0.0
+    after = text.str.lstrip("-0123456789")
+    fraction, largest = floats("0" + after), np.nanmax(np.abs(values), initial=0)
+    if largest < _EXACTLY_WHOLE:
+        whole = np.nan_to_num(np.rint(np.abs(values) - fraction), copy=False).astype(np.int64)
+    else:
+        parts = text.str.lstrip("-").astype(pd.ArrowDtype(pyarrow.string())).str.split(".", n=1)
+        whole = ("0" + parts.list[0].fillna("0")).astype("int64[pyarrow]").to_numpy(np.int64)
+    if (negative := values < 0).any():
+        whole, fraction = np.where(negative, -whole, whole), np.where(negative, -fraction, fraction)
+    places = max(after.str.len().fillna(0).max() - 1, 0) if len(text) else 0
+    resolution = 10.0 ** -min(places, 30) if len(text) else 0.0
     if largest > 0 and len(sample):
         resolution = max(resolution, 10.0 ** (np.floor(np.log10(largest)) + 1 - digits))
         if digits <= 17 and 0 < resolution < 1:  # These went through a float64 on their way here.
             resolution = max(resolution, np.spacing(largest))
-    return Times(Instants(sign * whole, sign * floats("0." + after)), "seconds", float(resolution))
+    return Times(Instants(whole, fraction), "seconds", float(resolution))
 
 
 def _from_text(table: Table, column: str, text: pd.Series) -> Times:
