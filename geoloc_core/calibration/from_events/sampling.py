@@ -36,15 +36,21 @@ def sample_of(problem: Problem, windows: Array) -> Sample:
     ranked = np.lexsort((problem.origin[order[first]], windows[order[first]]))
     starts = np.empty(len(first), dtype=np.int64)
     starts[ranked] = np.cumsum(sizes[ranked]) - sizes[ranked]
-    place = np.empty(len(problem), dtype=np.int64)
-    place[order] = starts.repeat(sizes)
     length, stride = budget // _STRETCHES, len(problem) // _STRETCHES + 1
-    if not problem.labelled and problem.clock is not None and problem.count is None:
-        for group in np.flatnonzero(sizes > length):
-            own = order[first[group] : first[group] + sizes[group]]
-            place[own[np.argsort(problem.values[own, problem.clock])]] += np.arange(len(own))
-    rows = np.flatnonzero(place % stride < length)
-    stretch, part = place[rows] // stride, problem.take(rows)
+    is_stream = not problem.labelled and problem.clock is not None and problem.count is None
+    cut = is_stream & (sizes > length)
+    near = np.flatnonzero(cut | (starts % stride < length))
+    counts = sizes[near]
+    ends = np.cumsum(counts)
+    rows = order[np.arange(counts.sum()) + (first[near] - ends + counts).repeat(counts)]
+    place = starts[near].repeat(counts)
+    for end, count in zip(ends[cut[near]], counts[cut[near]], strict=True):
+        times = problem.values[rows[end - count : end], problem.clock]
+        place[end - count + np.argsort(times)] += np.arange(count)
+    chosen = np.flatnonzero(place % stride < length)
+    chosen = chosen[np.argsort(rows[chosen])]
+    rows, stretch = rows[chosen], place[chosen] // stride
+    part = problem.take(rows)
     part = evolve(part, group=number_rows(part.group, stretch))
     return Sample(part, rows, number_rows(windows[rows], stretch))
 

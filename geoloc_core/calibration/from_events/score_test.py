@@ -1,16 +1,21 @@
 """A quick test for shared errors that are too small to spoil any one fit."""
 
 import numpy as np
+from attrs import evolve
 
+from geoloc_core.base.arrays import Array, group_by
+from geoloc_core.calibration.from_events.dense_equations import by_epoch, normal_equations
 from geoloc_core.calibration.from_events.evidence import Evidence
 from geoloc_core.calibration.from_events.learning import FINEST_STATED, STRUCTURE
 from geoloc_core.calibration.from_events.linear_model import Events, linear_model
-from geoloc_core.calibration.from_events.normal_equations import NormalEquations
 from geoloc_core.calibration.from_events.priors import variation, width_priors
 from geoloc_core.calibration.from_events.sampling import Sample, epochs_of
-from geoloc_core.calibration.from_events.scales import Scales
 from geoloc_core.calibration.from_events.terms import Terms
 from geoloc_core.interfaces.fixes import Fixes
+from geoloc_core.interfaces.problem import Problem
+from geoloc_core.numerics import footprint
+
+_EVENTS_MEASURED = 25
 
 
 def shows_structure(sample: Sample, fixes: Fixes, ratio: float) -> bool:
@@ -21,7 +26,9 @@ def shows_structure(sample: Sample, fixes: Fixes, ratio: float) -> bool:
     if not len(events.fix):
         return False
     problem = sample.problem.take(events.rows)
-    terms = Terms.of(problem, Scales.of(sample.problem).size)
+    # Each finite difference changes one field, and would otherwise gather all of them anew.
+    problem = evolve(problem, sites=problem.sites.replace())
+    terms = Terms.of(problem, _typical_size(problem, events.event))
     model = linear_model(
         problem, terms, terms.stations.of_rows(problem), events.event, events.points
     )
@@ -29,9 +36,16 @@ def shows_structure(sample: Sample, fixes: Fixes, ratio: float) -> bool:
         sample.problem, sample.windows, events.rows[model.row[model.first]], model.freedom
     )
     weights = (max(ratio, FINEST_STATED) * model.sigma) ** -2
-    equations = NormalEquations(model, weights, model.residual, epochs)
+    equations = normal_equations(model, weights, epochs)
     priors = width_priors(problem, terms.slices, terms.size, equations, misfit=1.0)
     evidence = Evidence(equations.information, equations.gradient, terms.slices)
     if evidence.log_bayes_factor(evidence.likeliest(priors, {})) > STRUCTURE:
         return True
-    return "speed" in priors and bool(variation(*equations.local[:2], priors, np.zeros(3)).any())
+    return "speed" in priors and bool(variation(*by_epoch(equations), priors, np.zeros(3)).any())
+
+
+def _typical_size(problem: Problem, event: Array) -> float:
+    """`Scales.size` of these events, without the slopes that come with it."""
+    some = slice(None, None, event[-1] // _EVENTS_MEASURED + 1)
+    sizes = np.sort(footprint(problem, group_by(event).padded(some)).size)
+    return float(sizes[3 * len(sizes) // 4])
