@@ -6,6 +6,9 @@ from scipy.optimize import least_squares
 
 from geoloc_core import Array, Problem
 
+# Events at a time: the fastest of the powers of two.
+_BLOCK = 8192
+
 
 def least_squares_fit(
     listeners: Array,
@@ -38,6 +41,46 @@ def least_squares_fit(
 
     lead = np.mean(ranges - np.hypot(*(start - listeners).T))
     return least_squares(residuals, np.append(start, lead), jacobian, method="lm").x[:2]
+
+
+def gauss_newton(sensors: Array, ranges: Array, steps: int = 8) -> Array:
+    """Positions from arrival times as distances, shape (events, sensors), for all events at once.
+
+    Events lie along the contiguous axis, a cacheful at a time. Centring the slopes eliminates the
+    emission time, which leaves a 2×2 system that Cramer's rule solves.
+    """
+    found = np.empty((len(ranges), 2))
+    for block in (slice(at, at + _BLOCK) for at in range(0, len(ranges), _BLOCK)):
+        measured = np.ascontiguousarray((ranges[block] - ranges[block, :1]).T)
+        x, y = np.tile(sensors.mean(axis=0)[:, None], measured.shape[1])
+        for _ in range(steps):
+            u, v = x - sensors[:, :1], y - sensors[:, 1:]
+            distance = np.sqrt(u * u + v * v)
+            for slope in (u, v):
+                slope /= distance
+                slope -= slope.mean(axis=0)
+            r = measured - distance
+            uu, uv, vv, ur, vr = (
+                np.einsum("se,se->e", a, b) for a, b in ((u, u), (u, v), (v, v), (u, r), (v, r))
+            )
+            determinant = uu * vv - uv * uv
+            x += (vv * ur - uv * vr) / determinant
+            y += (uu * vr - uv * ur) / determinant
+        found[block, 0], found[block, 1] = x, y
+    return found
+
+
+def gauss_newton_by_solve(sensors: Array, ranges: Array, steps: int = 8) -> Array:
+    """The same steps as they are usually written, with stacked matrices and `np.linalg.solve`."""
+    measured, found = ranges - ranges[:, :1], np.tile(sensors.mean(axis=0), (len(ranges), 1))
+    for _ in range(steps):
+        offsets = found[:, None] - sensors
+        distance = np.sqrt(np.einsum("esi,esi->es", offsets, offsets))
+        slopes = offsets / distance[..., None]
+        slopes -= np.einsum("esi->ei", slopes)[:, None] / len(sensors)
+        across = slopes.swapaxes(1, 2)
+        found += np.linalg.solve(across @ slopes, across @ (measured - distance)[..., None])[..., 0]
+    return found
 
 
 def sorted_fit(

@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.baselines import least_squares_fit, particle_filter
+from benchmarks.baselines import gauss_newton, gauss_newton_by_solve, particle_filter
 from benchmarks.draws import SIGMA, SOUND, draws, labelled_events
-from benchmarks.timing import Row, faster, rmse, timed
+from benchmarks.timing import Row, faster, rmse, timed, timed_in_turns, within
 from geoloc_core import Array, Fixes, build_problem
 from geoloc_core.simulation.simulator import Draw
 from geoloc_gmm_tdoa_fdoa import GaussianMixture
@@ -29,26 +29,20 @@ def locate_arrays(sensors: Array, arrivals: Array) -> Fixes:
 
 def maximum_likelihood() -> Iterator[Row]:
     sensors, truths, arrivals = labelled_events(100_000)
-    ours, fixes = timed(lambda: locate_arrays(sensors, arrivals))
-    ranges, none = (arrivals - arrivals.min(axis=1, keepdims=True)) * SOUND, np.empty(0)
-    middle = sensors.mean(axis=0)
-    theirs, fits = timed(
-        lambda: [
-            least_squares_fit(sensors, r, SIGMA * SOUND, none, none, 1, middle) for r in ranges
-        ],
-        1,
+    (ours, fixes), *rivals = timed_in_turns(
+        lambda: locate_arrays(sensors, arrivals),
+        lambda: gauss_newton_by_solve(sensors, arrivals * SOUND),
+        lambda: gauss_newton(sensors, arrivals * SOUND),
     )
-    medians = [
-        np.median(np.hypot(*(p[:, :2] - truths).T)) for p in (fixes.position, np.array(fits))
-    ]
-    accuracy = "median error {:.3f} m; baseline {:.3f} m".format(*medians)
-    yield faster(
-        "`ml`, 100,000 events, 8 sensors; against a `least_squares` loop",
-        ours,
-        theirs,
-        30,
-        accuracy,
-    )
+    for how, (theirs, fits) in zip(("by `np.linalg.solve`", "tuned"), rivals, strict=True):
+        medians = (np.median(np.hypot(*(p[:, :2] - truths).T)) for p in (fixes.position, fits))
+        yield within(
+            f"`ml`, 100,000 events, 8 sensors; against 8 batched Gauss-Newton steps, {how}",
+            ours,
+            theirs,
+            1,
+            "median error {:.3f} m; baseline {:.3f} m".format(*medians),
+        )
 
 
 def mixture_filter() -> Iterator[Row]:

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -20,6 +20,12 @@ def timed(work: Callable[[], T], repeats: int = 3) -> tuple[float, T]:
         result = work()
         seconds.append(time.perf_counter() - began)
     return min(seconds), result
+
+
+def timed_in_turns(*works: Callable[[], Any], repeats: int = 7) -> list[tuple[float, Any]]:
+    """`timed` for each. Taking turns lets a busy machine slow all of them alike."""
+    rounds = [[timed(work, 1) for work in works] for _ in range(repeats)]
+    return [min(runs, key=lambda run: run[0]) for runs in zip(*rounds, strict=True)]
 
 
 def faster(work: str, ours: float, baseline: float, target: float, accuracy: str = "") -> Row:

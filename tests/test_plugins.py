@@ -44,7 +44,7 @@ def test_our_other_plugins_pass():
         check_sensor(s)
         for s in (Fixed((1, 2)), Linear((1, 2, 3), (4, 5)), Track((0, 9), ((0, 0), (5, 5))))
     ]
-    assert len(checked) >= 22
+    assert len(checked) == len(registry().measurements) + len(registry().scorers) + 4 >= 25
 
 
 def failures(check, base, **members):

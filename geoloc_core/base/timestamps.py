@@ -28,6 +28,9 @@ class Instants(NamedTuple):
         if times.dtype.kind == "M":
             whole, fraction = cls.of_nanoseconds(times.astype("datetime64[ns]").astype(np.int64))
             return cls(whole, np.where(np.isnat(times), np.nan, fraction))
+        if times.dtype == np.float64 and np.isfinite(times).all():
+            floor = np.floor(times)
+            return cls(floor.astype(np.int64), times - floor)
         whole = np.floor(np.where(np.isfinite(times.astype(float)), times, 0))
         return cls(whole.astype(np.int64), (times - whole).astype(float))
 
@@ -52,6 +55,8 @@ class Instants(NamedTuple):
     def otherwise(self, other: "Instants") -> "Instants":
         """These times, with the gaps filled from `other`."""
         known = self.known
+        if known.all() and known.shape == other.fraction.shape:
+            return self
         return Instants(
             np.where(known, self.whole, other.whole), np.where(known, self.fraction, other.fraction)
         )

@@ -100,13 +100,14 @@ class Fixes:
         number[order] = np.arange(len(group))
         before = 0
         for rows, fixes in parts:
-            owner, residuals = fixes.assignment, fixes.row_residuals
-            if owner.min(initial=0) < 0:
-                taken = (owner >= 0).nonzero()[0]
-                rows, owner, residuals = rows[taken], owner[taken], residuals.take(taken, axis=0)
-            empty.assignment[rows] = number[before:].take(owner)
-            for column, residual in zip(empty.row_residuals.T, residuals.T, strict=True):
-                column[rows] = residual
+            if len(fixes):
+                # Parts may overlap, so a row that this one leaves out keeps what it had.
+                spare = rows[fixes.assignment < 0]
+                had = empty.assignment[spare], empty.row_residuals[spare]
+                empty.assignment[rows] = number[before:].take(fixes.assignment)
+                for ours, theirs in zip(empty.row_residuals.T, fixes.row_residuals.T, strict=True):
+                    ours[rows] = theirs
+                empty.assignment[spare], empty.row_residuals[spare] = had
             before += len(fixes)
         columns: dict[str, Any] = {
             name: _united(name, [empty, *pieces])[order] for name in _FIX_FIELDS

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from attrs import evolve, frozen
@@ -127,7 +127,7 @@ class Problem:
 
     @cached_property
     def readings(self) -> Readings:
-        variances = self.sigmas**2
+        variances = np.square(self.sigmas, dtype=float, order="C")
         share = np.full(self.values.shape, -1)
         shared_weights = np.zeros(self.values.shape)
         for column, kind in enumerate(self.measurements):
@@ -139,7 +139,8 @@ class Problem:
                 common = least_by(share[:, column], variances[:, column]) / 2
                 shared_weights[:, column] = 1 / common
                 variances[:, column] -= common
-        weights = np.where(np.isnan(self.values), 0.0, 1 / variances)
+        weights = np.divide(1, variances, out=variances)
+        weights[np.isnan(self.values)] = 0.0
         for column, graph in self.linked_networks.items():
             weights[graph.linked, column] = 0.0
         periods = np.array([kind.period or 0.0 for kind in self.measurements])
@@ -171,11 +172,16 @@ class Problem:
             return None
         return np.array(self.frame.from_cartesian(self.sites.reference.position), order="C")
 
-    def take(self, rows: Array) -> "Problem":
-        """The problem that these rows pose."""
-        columns = {name: getattr(self, name) for name in _ROW_FIELDS}
-        rows = np.flatnonzero(rows) if np.asarray(rows).dtype == bool else rows
-        parts = {name: v.take(rows, axis=0) for name, v in columns.items() if v is not None}
+    def take(self, rows: Array | slice) -> "Problem":
+        """The problem that these rows pose. For a slice, it shares their memory."""
+        columns = {name: v for name in _ROW_FIELDS if (v := getattr(self, name)) is not None}
+        parts: dict[str, Any]
+        if isinstance(rows, slice):
+            parts = {name: np.ascontiguousarray(v[rows]) for name, v in columns.items()}
+            rows = np.arange(*rows.indices(len(self)))
+        else:
+            rows = np.flatnonzero(rows) if np.asarray(rows).dtype == bool else rows
+            parts = {name: column.take(rows, axis=0) for name, column in columns.items()}
         return evolve(self, sites=self.sites.take(rows).compact(), **parts)
 
     def without_region(self) -> "Problem":

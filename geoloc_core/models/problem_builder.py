@@ -14,6 +14,16 @@ from geoloc_core.base.timestamps import NANO, Instants
 from geoloc_core.interfaces.measurement import Measurement
 from geoloc_core.interfaces.problem import Problem
 from geoloc_core.interfaces.sites import Sites
+from geoloc_core.models.array_checks import (
+    by_row,
+    indices,
+    numbers,
+    once_for_each,
+    optional,
+    per_row,
+    positions,
+    require,
+)
 from geoloc_core.models.geodesics import surface_fields
 from geoloc_core.models.measurements import BUILT_IN
 from geoloc_core.models.propagation import parse_speed, wind_vector
@@ -90,43 +100,48 @@ def build_problem(
     first = columns[kinds[0].name]
     rows = np.size(first.whole if isinstance(first, Instants) else first)
 
-    sensor = np.arange(rows) if sensor is None else _indices("sensor", sensor, rows)
-    references = _indices("reference", -1 if reference is None else reference, rows, least=-1)
-    position = _positions("position", position, sensors, sensor)
-    frame = frame_for(position, geodetic)
+    sensor = np.arange(rows) if sensor is None else indices("sensor", sensor, rows)
+    references = indices("reference", -1 if reference is None else reference, rows, least=-1)
+    points, index = positions("position", position, sensors, sensor)
+    frame = frame_for(by_row(points, index) if geodetic else points, geodetic)
     surface = _path_fields(path, frame, kinds, dims, wind)
-    has_heights = position.shape[1] == 3 and not surface
+    has_heights = points.shape[1] == 3 and not surface
     dims, level = _dimensions(dims, emitter_height, has_heights, kinds)
 
     labels = event if event is not None else window if window is not None else 0
-    group = _indices("event" if event is not None else "window", labels, rows)
-    times = Instants.of(np.full(rows, np.nan) if time is None else time)
-    _per_row("time", times.fraction, rows)
+    group = indices("event" if event is not None else "window", labels, rows)
+    times = None if time is None else Instants.of(time)
     origin = _origins(group, {k.name: columns[k.name] for k in kinds if k.is_arrival_time}, times)
 
     given = {"speed": parse_speed(speed) if isinstance(speed, str) else speed, "carrier": carrier}
     given |= known or {}
     table, sigmas = _values(kinds, columns, sigma, given, origin)
     fields = _parameters(kinds, given, ~np.isnan(table)) | surface
-    coordinates = _place(fields, "", frame, position, velocity, kinds, level)
-    _require(np.isfinite(coordinates).all(axis=1), "The sensor's position is missing")
-    differences = ~np.isnan(table[:, [kind.differential for kind in kinds]]).all(axis=1)
+    # Where the sensor is all that tells sites apart, each one's fields are held only once.
+    if any(k.differential or k.uses_velocity for k in kinds) or any(map(np.ndim, fields.values())):
+        points, index = by_row(points, index), None
+    elif index is None:
+        points, index = once_for_each(points, sensor)
+    coordinates = _place(fields, "", frame, points, velocity, kinds, level, index)
+    require(np.isfinite(coordinates), "The sensor's position is missing", index)
     if any(kind.differential for kind in kinds):
+        differences = ~np.isnan(table[:, [kind.differential for kind in kinds]]).all(axis=1)
         if reference is None and reference_position is None:
             raise InputError("Differences need a reference sensor.")
-        at = _positions("reference_position", reference_position, sensors, references)
+        at = by_row(*positions("reference_position", reference_position, sensors, references))
         placed = _place(fields, "reference_", frame, at, reference_velocity, kinds, level)
-        _require(np.isfinite(placed).all(axis=1) | ~differences, "The reference is missing")
+        require(np.isfinite(placed).all(axis=1) | ~differences, "The reference is missing")
         if reference is None:
             references = number_rows(*placed.T)
+        references = np.where(differences, references, -1)
+    elif reference is not None:
+        references.fill(-1)
 
     if wind is not None:
         fields["wind"] = _wind(wind, fields) @ frame.axes(coordinates)
 
-    height = _per_row("emitter_height", 0.0 if level or dims == 3 else emitter_height, rows)
-    height = least_by(number_rows(group), height) if np.ndim(emitter_height) else height
-    _require(np.isfinite(height), "The event has no emitter_height")
-    _require(np.abs(height) <= 1e15, "The emitter_height is too large to be metres")
+    height = np.zeros(rows) if level or dims == 3 else _heights(emitter_height, group)
+    sites = Sites.of(**fields)
     _check_knowledge(pd, count, seed, side)
     return Problem(
         measurements=kinds,
@@ -134,10 +149,10 @@ def build_problem(
         values=table,
         sigmas=sigmas,
         sensor=sensor,
-        reference=np.where(differences, references, -1),
-        sites=Sites.of(**fields),
-        coordinates=coordinates,
-        time=times.since(origin),
+        reference=references,
+        sites=sites if index is None else sites.take(index),
+        coordinates=by_row(coordinates, index),
+        time=np.full(rows, np.nan) if times is None else times.since(origin),
         group=group,
         labelled=event is not None,
         origin=origin,
@@ -151,10 +166,10 @@ def build_problem(
         seed=seed,
         side=side,
         unstated=unstated,
-        position_sigmas=_optional("sigma_position", sigma_position, rows),
-        strength=_optional("strength", strength, rows),
-        listening=_optional("listening", listening, rows),
-        emitter=None if emitter is None else _indices("emitter", emitter, rows, least=-1),
+        position_sigmas=optional("sigma_position", sigma_position, rows),
+        strength=optional("strength", strength, rows),
+        listening=optional("listening", listening, rows),
+        emitter=None if emitter is None else indices("emitter", emitter, rows, least=-1),
     )
 
 
@@ -190,13 +205,28 @@ def _dimensions(
     return dims, dims == 2
 
 
-def _origins(group: Array, arrivals: Mapping[str, Instants], times: Instants) -> Array:
+def _heights(emitter_height: Any, group: Array) -> Array:
+    height = per_row("emitter_height", emitter_height, len(group))
+    height = least_by(number_rows(group), height) if np.ndim(emitter_height) else height
+    require(np.isfinite(height), "The event has no emitter_height")
+    require(np.abs(height) <= 1e15, "The emitter_height is too large to be metres")
+    return height
+
+
+def _origins(group: Array, arrivals: Mapping[str, Instants], times: Instants | None) -> Array:
+    if times is not None:
+        numbers("time", times.fraction, len(group))
     for name, column in arrivals.items():
-        _per_row(name, column.fraction, len(group))
-        times = column.otherwise(times)
-    never = np.iinfo(np.int64).max
-    origin = least_by(number_rows(group), np.where(times.known, times.whole, never))
-    return np.where(origin == never, 0, origin)
+        numbers(name, column.fraction, len(group))
+        times = column if times is None else column.otherwise(times)
+    if times is None or not len(group):
+        return np.zeros(len(group), np.int64)
+    never, known = np.iinfo(np.int64).max, times.known
+    whole = times.whole if known.all() else np.where(known, times.whole, never)
+    dense = group if group.max() < len(group) else number_rows(group)
+    origin = np.full(dense.max() + 1, never)
+    np.minimum.at(origin, dense, whole)
+    return np.where(origin == never, 0, origin)[dense]
 
 
 def _values(
@@ -208,27 +238,30 @@ def _values(
 ) -> tuple[Array, Array]:
     rows = len(origin)
     table, sigmas = np.empty((2, rows, len(kinds)))
+    unmeasured = np.ones(rows, bool)
     for index, kind in enumerate(kinds):
         column = columns[kind.name]
         column = column.since(origin) if isinstance(column, Instants) else column
-        column = _per_row(kind.name, column, rows)
+        column = numbers(kind.name, column, rows)
         absent = np.isnan(column)
-        _require(~np.isinf(column), f"The {kind.name} is infinite")
+        require(~np.isinf(column), f"The {kind.name} is infinite")
         if kind.name not in sigma:
             raise InputError(
                 f"The noise of {kind.name} is not given. "
                 f"Add --sigma {kind.name}=VALUE, in {kind.unit}."
             )
-        noise = _per_row(f"sigma of {kind.name}", sigma[kind.name], rows)
+        noise = numbers(f"sigma of {kind.name}", sigma[kind.name], rows)
         usable = (noise > 1e-100) & (noise < 1e100)
-        _require(absent | usable, f"The sigma of {kind.name} must be a positive number")
+        require(absent | usable, f"The sigma of {kind.name} must be a positive number")
         if kind.offset is not None and kind.offset in given:
-            offset = _per_row(kind.offset, given[kind.offset], rows)
-            _require(absent | np.isfinite(offset), f"The {kind.offset} is missing")
+            offset = numbers(kind.offset, given[kind.offset], rows)
+            require(absent | np.isfinite(offset), f"The {kind.offset} is missing")
             column = column - (offset - origin if kind.is_arrival_time else offset)
-        table[:, index] = column * kind.scale
-        sigmas[:, index] = np.where(absent, np.nan, noise * kind.scale)
-    _require(~np.isnan(table).all(axis=1), "Nothing was measured")
+        np.multiply(column, kind.scale, out=table[:, index])
+        sigmas[:, index] = noise * kind.scale
+        np.copyto(sigmas[:, index], np.nan, where=absent)
+        unmeasured &= absent
+    require(~unmeasured, "Nothing was measured")
     return table, sigmas
 
 
@@ -245,10 +278,10 @@ def _parameters(
                 raise InputError(
                     f"{kind.name} needs the {name}, which is never guessed. Add {flag}."
                 )
-            column = _per_row(name, value, len(present))
+            column = numbers(name, value, len(present))
             usable = np.isfinite(column) & ((column > 0) | (not built_in))
-            _require(usable | ~present, f"The {name} must be a {'positive ' * built_in}number")
-            fields[name] = column if np.ndim(value) else float(value)
+            require(usable | ~present, f"The {name} must be a {'positive ' * built_in}number")
+            fields[name] = np.broadcast_to(column, len(present)) if np.ndim(value) else float(value)
     return fields
 
 
@@ -290,11 +323,12 @@ def _place(
     velocity: ArrayLike | None,
     kinds: Sequence[Measurement],
     level: bool,
+    index: Array | None = None,
 ) -> Array:
     """Add the Cartesian fields of sensors or references, and return their search coordinates."""
     if frame.curved:
-        _require(~(np.abs(position[:, 0]) > 90), "The latitude is outside -90 to 90")
-        _require(~(np.abs(position[:, 1]) > 360), "The longitude is outside -180 to 360")
+        require(~(np.abs(position[:, 0]) > 90), "The latitude is outside -90 to 90", index)
+        require(~(np.abs(position[:, 1]) > 360), "The longitude is outside -180 to 360", index)
     coordinates = frame.coordinates(position[:, :2] if level else position)
     fields[prefix + "position"] = frame.cartesian(coordinates)
     if frame.curved:
@@ -306,43 +340,6 @@ def _place(
         local = np.nan_to_num(local) * (1, 1, not level)
         fields[prefix + "velocity"] = np.einsum("...ij,...i->...j", frame.axes(coordinates), local)
     return coordinates
-
-
-def _positions(name: str, own: ArrayLike | None, table: ArrayLike | None, index: Array) -> Array:
-    if own is None and table is None:
-        raise InputError(f"Give sensors, or a {name} for each row.")
-    points = np.asarray(table if own is None else own, dtype=float)
-    if points.ndim != 2 or points.shape[1] not in (2, 3):
-        raise InputError(f"Positions must have shape (n, 2) or (n, 3), not {points.shape}.")
-    if own is None:
-        _require(index < len(points), f"The index is past the {len(points)} sensors")
-        return np.vstack([points, np.full(points.shape[1], np.nan)])[index]
-    if len(points) != len(index):
-        raise InputError(f"{name} has {len(points)} entries for {len(index)} rows.")
-    return points
-
-
-def _per_row(name: str, value: Any, rows: int) -> Array:
-    try:
-        return np.broadcast_to(np.asarray(value, dtype=float), rows).copy()
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be one number, or one for each of {rows} rows.") from None
-
-
-def _optional(name: str, value: Any, rows: int) -> Array | None:
-    return None if value is None else _per_row(name, value, rows)
-
-
-def _indices(name: str, value: ArrayLike, rows: int, least: int = 0) -> Array:
-    column = _per_row(name, value, rows)
-    whole = (column >= least) & (column < 2**53) & (column == np.floor(column))
-    _require(whole, f"The {name} must be a whole number from {least} up")
-    return column.astype(np.int64)
-
-
-def _require(holds: Any, complaint: str) -> None:
-    if not holds.all():
-        raise InputError(f"{complaint} (row index {np.argmin(holds)}).")
 
 
 def _check_knowledge(pd: float | None, count: int | None, seed: int, side: str | None) -> None:

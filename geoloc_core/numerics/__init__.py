@@ -15,9 +15,10 @@ from geoloc_core.numerics.global_search import AMBIGUITY, Minima, best_two, cost
 from geoloc_core.numerics.jit import kernel, subkernel
 from geoloc_core.numerics.kalman import kalman_update
 from geoloc_core.numerics.levenberg_marquardt import descend, newton_steps
-from geoloc_core.numerics.likelihood import Fit, evaluate, redundancy, residuals
+from geoloc_core.numerics.likelihood import Fit, evaluate, redundancy
 from geoloc_core.numerics.normal_equations import wrap
 from geoloc_core.numerics.predictions import linearise
+from geoloc_core.numerics.row_residuals import residuals
 from geoloc_core.numerics.search_bounds import Footprint, footprint, search_box
 from geoloc_core.numerics.status import distrust, grade, make_fixes, note_left_out
 from geoloc_core.numerics.track_numbers import continue_tracks, join_tracks

@@ -111,7 +111,7 @@ def starts_from(problem: Problem, index: int, members: Array, area: Footprint) -
         return None
     points = frame.from_cartesian(np.where(np.isfinite(points), points, np.nan))
     if problem.dims == 2:
-        points[..., 2] = area.centre[:, None, 2]
+        points[..., 2].T[:] = area.centre[:, 2]
     elif not kind.uses_height:
         points[..., 2] = (area.centre[:, 2] + area.size / 10)[:, None]
     return points

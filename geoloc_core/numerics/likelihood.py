@@ -16,7 +16,7 @@ from geoloc_core.numerics.jit import bare_kernel
 from geoloc_core.numerics.jit_intrinsics import VECTOR, read, write
 from geoloc_core.numerics.linked_differences import linked_products
 from geoloc_core.numerics.normal_equations import Lines, accumulate, gather
-from geoloc_core.numerics.predictions import linearise, predict
+from geoloc_core.numerics.predictions import linearise
 
 UNSCALED, _NOT_MODELLED = np.empty((0, 0, 0)), np.empty((0, 0, 0, 0))
 # So that a NumPy model's temporary arrays stay in the processor's cache.
@@ -95,17 +95,6 @@ def fused_models(problem: Problem) -> Models:
     """The problem's compiled models, if kernels need nothing from NumPy to find its likelihood."""
     models = NO_MODELS if problem.linked_networks else models_of(problem, problem.sites)
     return models if models.site.shape == (len(problem),) else NO_MODELS
-
-
-def residuals(problem: Problem, members: Array, fit: Fit) -> Array:
-    """Measured minus predicted, shape (hypotheses, slots, types); NaN where nothing is measured."""
-    predicted = predict(problem, problem.sites.take(members), fit.coordinates)
-    result = problem.values.take(members, axis=0)
-    for index, kind in enumerate(problem.measurements):
-        predicted[index] += fit.offsets[:, index, None]
-        result[..., index] = kind.residual(result[..., index], predicted[index])
-    result[members < 0] = np.nan
-    return result
 
 
 def redundancy(problem: Problem, members: Array) -> tuple[Array, Array]:

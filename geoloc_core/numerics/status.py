@@ -14,7 +14,8 @@ from geoloc_core.numerics.global_search import (
     on_stated_side,
     search,
 )
-from geoloc_core.numerics.likelihood import Fit, redundancy, residuals
+from geoloc_core.numerics.likelihood import Fit, redundancy
+from geoloc_core.numerics.row_residuals import put_residuals
 from geoloc_core.numerics.search_bounds import footprint
 from geoloc_core.numerics.windows import wave_types
 
@@ -45,7 +46,7 @@ def make_fixes(problem: Problem, members: Array, found: Minima | Array | None = 
     misfit = fit.cost / np.maximum(freedom, 1)
     covariance, on_sensor = covariances(problem, members, fit, area)
 
-    fixes = Fixes.failed(problem, _greatest(members), "")
+    fixes = Fixes.failed(problem, _a_row_of_each(members), "")
     status, reason = fixes.status, fixes.reason
     distance = length(fit.coordinates - area.centre) + area.size
     reason[covariance[:, 0, 0] + covariance[:, 1, 1] > (distance / 2) ** 2] = (
@@ -118,6 +119,10 @@ def _with_status(fixes: Fixes, which: Array, statuses: tuple[str, ...]) -> list[
     return [index for index in chosen.tolist() if fixes.status[index] in statuses]
 
 
+def _a_row_of_each(members: Array) -> Array:
+    return members[:, -1] if members[:, -1].min() >= 0 else _greatest(members)
+
+
 def _greatest(table: Array) -> Array:
     """Of each row, passing over NaN. NumPy is slow to reduce along a short last axis."""
     return np.fmax.reduce(np.ascontiguousarray(table.T), axis=0)
@@ -142,14 +147,11 @@ def _likelier_first(problem: Problem, minima: Minima, ambiguous: Array) -> tuple
 
 
 def _record_rows(problem: Problem, members: Array, fit: Fit, failed: Array, fixes: Fixes) -> None:
-    rows, owner = members.ravel(), np.arange(len(members)).repeat(members.shape[1])
-    misfits = residuals(problem, members, fit).reshape(len(rows), -1)
-    if rows.min(initial=0) < 0 or failed.any():
-        kept = (rows >= 0) & ~failed[owner]
-        rows, owner, misfits = rows[kept], owner[kept], misfits[kept]
-    fixes.assignment[rows] = owner
-    for column, misfit in zip(fixes.row_residuals.T, misfits.T, strict=True):
-        column[rows] = misfit
+    members = np.where(failed[:, None], -1, members) if failed.any() else members
+    put_residuals(problem, members, fit, members, fixes.row_residuals)
+    owners = np.full(len(problem) + 1, -1)  # The empty slots go to the last.
+    owners[members] = np.arange(len(members))[:, None]
+    fixes.assignment[:] = owners[:-1]
 
 
 def _record_offsets(

@@ -39,6 +39,8 @@ class Toa(Measurement):
         )
 
     def starts(self, values: Array, sites: Sites, level: Array | None) -> Array:
+        if "wind" not in sites and not follows_surface(sites) and not np.ndim(sites["speed"]):
+            return _in_still_medium(sites.position, values * sites["speed"], level)
         earliest = np.fmin.reduce(np.ascontiguousarray(values.T), axis=0)[:, None]
         return _intersect(sites.position, (values - earliest) * sites["speed"], level, sites)
 

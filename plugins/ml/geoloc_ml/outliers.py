@@ -24,6 +24,8 @@ def reject_outliers(problem: Problem, members: Array, minima: Minima) -> Array:
     kept = members.copy()
     freedom = redundancy(problem, members)[1]
     events = np.flatnonzero((minima.best.cost > cost_limit(freedom)) & (freedom > 1))
+    if not len(suspects := events):
+        return kept
     current, fit, freedom = members[events], minima.best.take(events), freedom[events]
     allowance = np.maximum((current >= 0).sum(axis=1) // 3, 1)
     while len(events):
@@ -43,8 +45,8 @@ def reject_outliers(problem: Problem, members: Array, minima: Minima) -> Array:
         events, current, allowance = events[go_on], current[go_on], allowance[go_on]
         fit, freedom = found.best.take(go_on), left[go_on]
 
-    freedom = redundancy(problem, kept)[1]
-    poor = np.flatnonzero((minima.best.cost > cost_limit(freedom)) & (freedom > 3))
+    freedom = redundancy(problem, kept[suspects])[1]
+    poor = suspects[(minima.best.cost[suspects] > cost_limit(freedom)) & (freedom > 3)]
     for start in range(0, len(poor), _EVENTS_AT_ONCE):
         events = poor[start : start + _EVENTS_AT_ONCE]
         agreeing, found = _consensus(problem, members[events], minima.best.take(events))
