@@ -14,7 +14,7 @@ CITY = np.random.default_rng(5).uniform(0, 1000, (14, 2))
     [
         ("hernandez-1", 0.995, 0.02, 215),
         ("hernandez-2", 0.995, 0.02, 215),
-        ("hernandez-3", 0.97, 0.08, 370),
+        ("hernandez-3", 0.985, 0.02, 270),
     ],
 )
 def test_beats_the_paper(name, found, false, rmse):
@@ -52,11 +52,14 @@ def test_the_confidence_is_a_probability():
     from benchmarks.accuracy import confidences
 
     bands = [
-        (int(count), float(claimed), float(real)) for _, count, claimed, real in confidences(400)
+        (int(count), float(claimed), float(real)) for _, count, claimed, real in confidences(600)
     ]
     assert len(bands) >= 4
-    for count, claimed, real in bands:
-        assert real == pytest.approx(claimed, abs=0.08 + 1.5 / np.sqrt(count))
+    # The share in a band of fewer fixes is too noisy to judge, so the two lowest count as one.
+    counts, *low = np.transpose(bands[:2])
+    for count, claimed, real in [(counts.sum(), *np.average(low, 1, counts)), *bands[2:]]:
+        assert count > 150
+        assert real == pytest.approx(claimed, abs=0.05)
 
 
 def test_repeats_and_a_wall_s_echoes_are_not_events_but_quick_shots_are():
@@ -84,6 +87,13 @@ def test_repeats_and_a_wall_s_echoes_are_not_events_but_quick_shots_are():
 def test_the_count_is_obeyed():
     table = arrivals([[300, 400], [720, 810], [100, 900]], times=[0, 0.2, 0.4], labelled=False)
     assert [len(locate(table, count=count, method="joint", **FLAGS)) for count in (2, 3)] == [2, 3]
+
+
+def test_a_given_count_is_not_made_up_from_scraps():
+    """Without a Pd, three minimal sets fit nine of these ten rows exactly."""
+    changes = {"given": ["region", "count"]}
+    (result,) = compare("frisch", ["joint"], runs=60, changes=changes).results
+    assert result["detection_rate"] == 1
 
 
 def test_quiet_events_in_a_large_network():

@@ -9,8 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from geoloc_core import compare, locate, score, simulate
+from geoloc_joint import Joint, search
 from geoloc_joint.packing import Packing
-from scenes import FLAGS, SQUARE, arrivals, nearest, xy
+from scenes import FLAGS, SQUARE, arrivals, draw, nearest, xy
 
 
 @given(st.integers(0, 10**6))
@@ -41,6 +42,12 @@ def test_a_fix_that_hinges_on_one_of_two_rows_is_ambiguous():
     assert (list(alone.status), list(both.status)) == (["ok"], ["ambiguous"])
     places = both[["x", "y", "alt_x", "alt_y"]].to_numpy().reshape(2, 2)
     assert np.sort(places, axis=0) == pytest.approx(emitters, abs=15)
+
+
+def test_two_aircraft_that_could_trade_the_row_that_gives_their_heights():
+    scene = draw("aircraft", run=60, seed=1)
+    fixes = Joint().locate(scene.problem)
+    assert np.sort(fixes.position[:, 2]) == pytest.approx(np.sort(scene.positions[:, 2]), abs=200)
 
 
 def test_a_row_that_is_listed_twice():
@@ -77,18 +84,31 @@ def test_a_sensor_that_was_not_listening_has_not_missed():
 def test_ellipses_hold_the_doubt_in_the_association():
     (result,) = compare("hernandez-3", ["joint"], runs=200).results
     assert result["coverage"] >= 0.92
+    assert result["nees"] < 2
+
+
+def crowd_changes(rate, seconds):
+    count = round(rate * seconds)
+    return {"emitters.count": count, "emitters.during": [0, seconds], "clutter": 0.18 * count}
 
 
 def crowd(rate, seconds):
-    count = round(rate * seconds)
-    changes = {"emitters.count": count, "emitters.during": [0, seconds], "clutter": 0.18 * count}
-    return simulate("dense-stream", seed=1, changes=changes)
+    return simulate("dense-stream", seed=1, changes=crowd_changes(rate, seconds))
 
 
-def test_ten_events_a_second():
-    tables = crowd(10, 15)
+def test_eleven_events_a_second():
+    tables = crowd(11, 15)
     scores = score(locate(tables.measurements), tables.truth, radius=30, seconds=0.1)
     assert scores["detection_rate"] >= 0.85
+
+
+def test_a_crowd_that_only_the_search_shows_to_be_hopeless_is_tried_once(monkeypatch):
+    """With this many misses, the arrivals are no denser than in a crowd that can be solved."""
+    rounds, revise = [], search.revise
+    monkeypatch.setattr(search, "revise", lambda *given: rounds.append(1) or revise(*given))
+    problem = draw("dense-stream", **crowd_changes(13, 150), pd=0.7).problem
+    assert len(Joint().locate(problem)) == 0
+    assert 0 < len(rounds) <= 20
 
 
 def test_a_hopeless_crowd_is_named_with_its_density():

@@ -5,12 +5,14 @@ are integrated out, on the model linearised at the best association, so a move c
 updates of each event's Kalman filter.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from geoloc_core import Array
-from geoloc_core.numerics import Fit, Layout, kernel, subkernel
-from geoloc_joint.assignment import misfits
-from geoloc_joint.candidate_filter import Filter, Linearised, new_filter, restart, take_in
+from geoloc_core.numerics import Fit, Layout, subkernel
+from geoloc_joint.assignment import gated_pairs, holders
+from geoloc_joint.candidate_filter import IN, Filter, Linearised, new_filter, restart, take_in
 from geoloc_joint.model import Model
 from geoloc_joint.priors import fixed_position_prior
 
@@ -22,21 +24,31 @@ _TEMPERATURE = 2.0
 _GATE = 12.5
 
 
+class _Chain(NamedTuple):
+    members: Array
+    holder: Array
+    means: Array
+    covariances: Array
+    """Of each event's filter."""
+    path: Array
+    """Each event's shift at the start, and after each sweep."""
+
+
 def sampled_shifts(
     model: Model, members: Array, fit: Fit, rng: np.random.Generator
 ) -> Array | None:
     """Shape (sweeps, events, 3): each position less the best one; None if that is all."""
     window = model.window
-    near = (misfits(window, fit) < _GATE) & ~model.settled
-    event, row = np.nonzero(near)
-    slot = event * window.channels + window.channel[row]
+    slot, row, misfit = gated_pairs(window, fit)
+    near = (misfit < _GATE) & ~model.settled[row]
+    slot, row = slot[near], row[near]
     # Only where an event has a choice of rows, or another event wants its row.
     contested = (
-        (np.bincount(slot)[slot] > 1) | (near.sum(axis=0)[row] > 1) | (members.ravel()[slot] != row)
+        (np.bincount(slot)[slot] > 1) | (np.bincount(row)[row] > 1) | (members.ravel()[slot] != row)
     )
-    slots = np.unique(slot[contested])
-    if not len(slots):
+    if not contested.any():
         return None
+    slots = np.unique(slot[contested])
     model.learn(members)
     choices = np.column_stack(
         [slots, np.searchsorted(slot, slots), np.searchsorted(slot, slots, "right")]
@@ -45,86 +57,77 @@ def sampled_shifts(
     widths[:, window.problem.dims :] = 0
     linearised = Linearised(*window.linearise(fit.coordinates), widths)
     draws = rng.random((_SWEEPS, len(slots), 2))
-    return _chain(
-        window.layout,
-        linearised,
-        (model.log_ratios, model.ranges),
+    count, kinds = len(members), len(model.ranges)
+    size = 3 + kinds
+    chain = _Chain(
         members.copy(),
-        (choices, row),
-        draws,
+        holders(members, len(window.rows)),
+        np.empty((count, size)),
+        np.empty((count, size, size)),
+        np.empty((_SWEEPS + 1, count, 3)),
     )
-
-
-@kernel
-def _chain(
-    layout: Layout,
-    model: Linearised,
-    scoring: tuple[Array, Array],
-    members: Array,
-    offers: tuple[Array, Array],
-    draws: Array,
-) -> Array:
-    (choices, rows), (count, channels), size = offers, members.shape, 3 + len(layout.free)
-    means, covariances = np.empty((count, size)), np.empty((count, size, size))
-    own, other = new_filter(len(layout.free)), new_filter(len(layout.free))
-    holder = np.full(len(layout.values), -1)
-    for event in range(count):
-        restart(own, layout.free, model.prior_widths, event)
-        for row in members[event]:
-            if row >= 0:
-                take_in(own, layout, model, event, row, scoring[1], 1)
-                holder[row] = event
-        _copy(own.mean, own.covariance, means[event], covariances[event])
-    own.has_offset[:] = other.has_offset[:] = True
-
-    best, shifts = means.copy(), np.empty((len(draws), count, 3))
-    for sweep in range(len(draws)):
-        for index in range(len(choices)):
-            event, channel = divmod(choices[index, 0], channels)
-            start, stop, old = choices[index, 1], choices[index, 2], members[event, channel]
-            # Drawing its own row stands for a miss, which keeps the proposals symmetric.
-            new = rows[start + int(draws[sweep, index, 0] * (stop - start))]
-            new, neighbour = (-1, -1) if new == old else (new, holder[new])
-            _copy(means[event], covariances[event], own.mean, own.covariance)
-            gain = _exchange(own, layout, model, scoring, event, old, new)
-            if neighbour >= 0:
-                _copy(means[neighbour], covariances[neighbour], other.mean, other.covariance)
-                gain += _exchange(other, layout, model, scoring, neighbour, new, old)
-            if not _TEMPERATURE * np.log(draws[sweep, index, 1]) < gain:
-                continue
-            _copy(own.mean, own.covariance, means[event], covariances[event])
-            members[event, channel] = new
-            if neighbour >= 0:
-                _copy(other.mean, other.covariance, means[neighbour], covariances[neighbour])
-                members[neighbour, channel] = old
-            if old >= 0:
-                holder[old] = neighbour
-            if new >= 0:
-                holder[new] = event
-        for event in range(count):
-            for axis in range(3):
-                shifts[sweep, event, axis] = means[event, axis] - best[event, axis]
-    return shifts
+    filters = new_filter(kinds), new_filter(kinds)
+    scoring = model.log_ratios, model.ranges
+    _run(window.layout, linearised, scoring, (choices, row), draws, filters, chain)
+    return chain.path[1:] - chain.path[0]
 
 
 @subkernel
-def _exchange(
-    state: Filter,
+def _run(
     layout: Layout,
     model: Linearised,
     scoring: tuple[Array, Array],
-    event: int,
-    old: int,
-    new: int,
-) -> float:
-    """Replace one row by another, either of which may be -1. Returns the change in the score."""
-    log_ratios, ranges = scoring
-    gain = 0.0
-    if old >= 0:
-        gain -= log_ratios[old] + take_in(state, layout, model, event, old, ranges, -1)
-    if new >= 0:
-        gain += log_ratios[new] + take_in(state, layout, model, event, new, ranges, 1)
-    return gain
+    offers: tuple[Array, Array],
+    draws: Array,
+    filters: tuple[Filter, Filter],
+    chain: _Chain,
+) -> None:
+    (choices, rows), (log_ratios, ranges) = offers, scoring
+    members, holder, means, covariances, path = chain
+    count, channels = members.shape
+    for event in range(count):
+        state = filters[event % 2]
+        restart(state, layout.free, model.prior_widths, event)
+        for channel in range(channels):
+            row = members[event, channel]
+            if row >= 0:
+                take_in(state, layout, model, event, row, ranges, IN)
+        _copy(state.mean, state.covariance, means[event], covariances[event])
+    for kind in range(len(ranges)):
+        filters[0].has_offset[kind] = filters[1].has_offset[kind] = True
+
+    for sweep in range(len(path)):
+        for index in range(len(choices) if sweep else 0):
+            event, channel = choices[index, 0] // channels, choices[index, 0] % channels
+            start, stop, old = choices[index, 1], choices[index, 2], members[event, channel]
+            # Drawing its own row stands for a miss, which keeps the proposals symmetric.
+            new = rows[start + int(draws[sweep - 1, index, 0] * (stop - start))]
+            if new == old:
+                new = -1
+            neighbour, gain = holder[new], 0.0
+            for step in range(4 if neighbour >= 0 else 2):
+                # Each of the two events gives up one row, and then takes in the other.
+                side, out = step // 2, step % 2 == 0
+                state, mover = filters[side], neighbour if side else event
+                row = new if (side + step) % 2 else old
+                if out:
+                    _copy(means[mover], covariances[mover], state.mean, state.covariance)
+                if row >= 0:
+                    change = log_ratios[row] + take_in(
+                        state, layout, model, mover, row, ranges, out
+                    )
+                    gain += -change if out else change
+            if not _TEMPERATURE * np.log(draws[sweep - 1, index, 1]) < gain:
+                continue
+            for side in range(2 if neighbour >= 0 else 1):
+                state, mover = filters[side], neighbour if side else event
+                _copy(state.mean, state.covariance, means[mover], covariances[mover])
+                members[mover, channel] = old if side else new
+            holder[old], holder[new] = neighbour, event
+            holder[-1] = -1
+        for event in range(count):
+            for axis in range(3):
+                path[sweep, event, axis] = means[event, axis]
 
 
 @subkernel

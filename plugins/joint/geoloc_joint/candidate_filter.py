@@ -4,12 +4,15 @@ The state is the shift in position, then one offset for each type. A value of ty
 with slopes (x, y, z) therefore has H = (x, y, z, 0, …, 1, …, 0), with the 1 at 3 + k.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from geoloc_core import Array
-from geoloc_core.numerics import Layout, kalman_update, kernel, rows_in_gate, subkernel, wrap
+from geoloc_core.numerics import Layout, kalman_update, rows_in_gate, subkernel, wrap
+
+IN = cast(bool, np.False_)
+"""For `take_in`. Numba would compile it once more for a literal `False`."""
 
 
 class Linearised(NamedTuple):
@@ -32,18 +35,19 @@ class Filter(NamedTuple):
     """Scratch space: P·Hᵀ; and for each type at one site, H·x and H·P·Hᵀ."""
 
 
-@kernel
 def new_filter(kinds: int) -> Filter:
     size = 3 + kinds
-    mean, covariance, has_offset = np.empty(size), np.empty((size, size)), np.empty(kinds, np.bool_)
+    mean, covariance, has_offset = np.empty(size), np.empty((size, size)), np.empty(kinds, bool)
     return Filter(mean, covariance, has_offset, np.empty(size), np.empty(kinds), np.empty(kinds))
 
 
 @subkernel
 def restart(state: Filter, free: Array, prior_widths: Array, index: int) -> float:
     """Begin with a Gaussian prior. Returns what cancels its density, to leave the real one."""
-    state.mean.fill(0.0)
-    state.covariance.fill(0.0)
+    for i in range(len(state.mean)):
+        state.mean[i] = 0.0
+        for j in range(len(state.mean)):
+            state.covariance[i, j] = 0.0
     score = 0.0
     for axis in range(3):
         if prior_widths[index, axis] > 0:
@@ -112,11 +116,11 @@ def best_row(
 
 @subkernel
 def take_in(
-    state: Filter, layout: Layout, model: Linearised, index: int, row: int, ranges: Array, sign: int
+    state: Filter, layout: Layout, model: Linearised, index: int, row: int, ranges: Array, out: bool
 ) -> float:
     """Update with one row. Returns its log predictive density, relative to the noise's peak.
 
-    A `sign` of -1 takes a row out again, by a negative variance. That gives NaN if the other rows
+    `out` takes a row out again, by a negative variance. That gives NaN if the other rows
     do not determine the event.
     """
     mean, p, has_offset, cross, _, _ = state
@@ -132,18 +136,14 @@ def take_in(
         # P·Hᵀ, and S = H·P·Hᵀ + R
         for i in range(len(cross)):
             cross[i] = x * p[i, 0] + y * p[i, 1] + z * p[i, 2] + p[i, k]
-        innovation_variance = sign * noise + x * cross[0] + y * cross[1] + z * cross[2] + cross[k]
-        if sign < 0:
-            if not innovation_variance < -1e-3 * noise:
-                return np.nan
+        spread = x * cross[0] + y * cross[1] + z * cross[2] + cross[k]
+        innovation_variance = spread - noise if out else noise + max(spread, 0.0)
+        if out and not innovation_variance < -1e-3 * noise:
+            return np.nan
+        if has_offset[kind]:
             kalman_update(mean, p, cross, innovation, innovation_variance)
-            squares -= innovation**2 / innovation_variance
-            widening *= -noise / innovation_variance
-        elif has_offset[kind]:
-            innovation_variance = max(innovation_variance, noise)
-            kalman_update(mean, p, cross, innovation, innovation_variance)
-            squares += innovation**2 / innovation_variance
-            widening *= innovation_variance / noise
+            squares += innovation**2 / abs(innovation_variance)
+            widening *= -noise / innovation_variance if out else innovation_variance / noise
         else:
             # The first value of a type only sets its offset, whose prior is flat.
             has_offset[kind], mean[k] = True, innovation
@@ -154,7 +154,7 @@ def take_in(
     return -(squares + np.log(widening)) / 2
 
 
-@kernel
+@subkernel
 def _flat_widening(width: float, noise: float) -> float:
     """S / R for a Gaussian as high as an even density over `width`."""
     return 1 + width**2 / (2 * np.pi * noise)

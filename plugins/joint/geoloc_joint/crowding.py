@@ -8,6 +8,7 @@ share its first row by chance, where T is the time between neighbouring sensors.
 import numpy as np
 from scipy.special import entr
 
+from geoloc_core import Array
 from geoloc_core.numerics import Window
 
 _USUAL_PD = 0.9
@@ -15,6 +16,19 @@ _USUAL_PD = 0.9
 _COSTLY = 200.0
 # For a typical event. Below this, simulated streams gave nothing.
 _LEAST_LOG_ODDS = 2.0
+# Rounds after which, in simulated crowds that could be solved, over a fifth of the events so far
+# stood out by 20 to 1 even with all the hidden ones counted as clutter.
+_TRIAL_ROUNDS, _CLEAR, _LEAST_CLEAR = 14, 3.0, 0.08
+
+
+def is_stalled(scores: Array, presumed: float, rounds: int, effort: float) -> bool:
+    """Whether a search that seemed worth trying holds many events, and hardly any clear one."""
+    return bool(
+        effort <= 1
+        and rounds >= _TRIAL_ROUNDS
+        and len(scores) > presumed / 10
+        and np.mean(scores > _CLEAR) < _LEAST_CLEAR
+    )
 
 
 def is_hopeless(window: Window, effort: float) -> bool:

@@ -4,6 +4,8 @@ A quiet event is heard by its nearest sensors and missed by the rest, which one 
 count heavily against it. A chance alignment of clutter has no such pattern.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.special import betaln
 
@@ -19,11 +21,22 @@ def log_detection_pattern(window: Window, members: Array, points: Array) -> Arra
 
     k is summed out, and so is Pd on either side of it. Silent sensors count as the furthest.
     """
-    distances = np.linalg.norm(window.homes - points[:, None], axis=-1)
-    heard = np.take_along_axis(members >= 0, np.argsort(distances, axis=1), axis=1)
-    hits, near = np.cumsum(heard, axis=1), np.arange(1, window.channels + 1)
-    far_hits: Array = hits[:, -1:] - hits
-    far = window.channels + window.silent - near
-    inside = betaln(hits + _WITHIN[0], near - hits + _WITHIN[1]) - betaln(*_WITHIN)
-    outside = betaln(far_hits + _BEYOND[0], far - far_hits + _BEYOND[1]) - betaln(*_BEYOND)
-    return np.logaddexp.reduce(inside + outside, axis=1) - np.log(window.channels)
+    apart = window.homes - points[:, None]
+    order = np.einsum("eci,eci->ec", apart, apart).argsort(axis=1)
+    hits = (members[np.arange(len(members))[:, None], order] >= 0).cumsum(axis=1)
+    inside, outside = _log_probabilities(window.channels, window.silent)
+    cuts = np.arange(window.channels)
+    terms = inside[cuts, hits] + outside[cuts, hits[:, -1:] - hits]
+    peak = terms.max(axis=1)
+    return peak + np.log(np.exp(terms - peak[:, None]).sum(axis=1) / window.channels)
+
+
+@lru_cache(maxsize=8)
+def _log_probabilities(channels: int, silent: int) -> tuple[Array, Array]:
+    """Of one pattern on each side of the detection range, by k - 1 and the number of hits."""
+    near, hits = np.arange(1, channels + 1)[:, None], np.arange(channels + 1)
+    far = channels + silent - near
+    return (
+        betaln(hits + _WITHIN[0], (near - hits).clip(0) + _WITHIN[1]) - betaln(*_WITHIN),
+        betaln(hits + _BEYOND[0], (far - hits).clip(0) + _BEYOND[1]) - betaln(*_BEYOND),
+    )

@@ -14,6 +14,10 @@ from geoloc_joint.search import Search
 _BLOCK_ROWS = 1500
 _BLOCK_CROSSINGS = 8
 _MOST_PLACES = 300
+# The rates of two crowded blocks of one steady stream differ by about this much.
+_LIKE_RATE = 0.98
+# No likely prior would bring this confidence down to where a fix is not `ok`.
+_BEYOND_DOUBT = 0.99
 
 
 @frozen(kw_only=True)
@@ -44,19 +48,20 @@ class Joint(Estimator):
         if not trusted.any() or np.median(fixes.used[trusted]) > few + 1:
             return fixes
         places, parts = problem.frame.coordinates(fixes.position), []
-        for rows in windows:
-            elsewhere = trusted & (fixes.group != problem.group[rows[0]])
-            expected = Expectation(
-                self.false_rate + elsewhere.sum() / (len(windows) - 1),
-                places[elsewhere][-_MOST_PLACES:],
+        confidence, groups = (
+            fixes.extras["confidence"],
+            problem.group[[rows[0] for rows in windows]],
+        )
+        counts = np.bincount(fixes.group, confidence, groups.max() + 1)[groups]
+        for index, rows in enumerate(windows):
+            elsewhere = trusted & (fixes.group != groups[index])
+            expected = Expectation.from_windows(
+                self.false_rate, np.delete(counts, index), places[elsewhere][-_MOST_PLACES:]
             )
             first = fixes.within(problem, rows)
             spare = len(set(problem.sensor[rows[first.assignment < 0]])) > few - FEW
-            if (
-                elsewhere.any()
-                and len(rows) <= _BLOCK_ROWS
-                and (spare or (first.status != "ok").any())
-            ):
+            unsure = (first.status != "ok") | (first.extras["confidence"] < _BEYOND_DOUBT)
+            if elsewhere.any() and len(rows) <= _BLOCK_ROWS and (spare or unsure.any()):
                 first = self.solve_block(
                     problem.take(rows), np.zeros(len(rows), dtype=bool), expected
                 )
@@ -67,17 +72,21 @@ class Joint(Estimator):
         self, problem: Problem, settled: Array, expected: Expectation | None = None
     ) -> Fixes:
         """The fixes of one window, whose `settled` rows belong to fixes already reported."""
+        return self._attempt(problem, settled, expected or Expectation(self.false_rate))[0]
+
+    def _attempt(
+        self, problem: Problem, settled: Array, expected: Expectation
+    ) -> tuple[Fixes, bool]:
+        """The fixes, and whether the rows were too crowded."""
         window = Window(problem)
         if (copies := _copies(window)).any():
             rows = window.rows[~copies]
-            return Fixes.join(
-                problem, [(rows, self.solve_block(problem.take(rows), settled[rows], expected))]
-            )
-        search = Search(
-            window, settled[window.rows], expected or Expectation(self.false_rate), self.echoes
-        )
+            fixes, gave_up = self._attempt(problem.take(rows), settled[rows], expected)
+            return Fixes.join(problem, [(rows, fixes)]), gave_up
+        search = Search(window, settled[window.rows], expected, self.echoes, self.effort)
         rng = np.random.default_rng(problem.seed)
-        return window.restore(report(search.model, search.run(self.effort, rng), rng))
+        events = search.run(rng)
+        return window.restore(report(search.model, events, search.runners_up, rng)), search.gave_up
 
     def _solve_window(self, problem: Problem) -> Fixes:
         """A long stream is solved in overlapping blocks, so time grows linearly with it."""
@@ -87,17 +96,22 @@ class Joint(Estimator):
         order = np.argsort(problem.values[:, problem.clock], kind="stable")
         times, overlap = problem.values[order, problem.clock], BlockOverlap(problem.arrival_span)
         settled, parts = np.zeros(len(problem), dtype=bool), []
-        start, stop, cut = 0, 0, -np.inf
+        start, stop, cut, hopeless = 0, 0, -np.inf, np.inf
         while stop < len(order):
             enough = np.searchsorted(times, times[stop] + _BLOCK_CROSSINGS * overlap.crossing)
             stop = max(int(enough), stop + _BLOCK_ROWS)
             stop = len(order) if stop + _BLOCK_ROWS // 3 >= len(order) else stop
             rows, block_times = order[start:stop], times[start:stop]
-            fixes = self.solve_block(problem.take(rows), settled[rows])
             previous, cut = cut, overlap.cut(times[stop]) if stop < len(order) else np.inf
-            fixes = overlap.finished(fixes, block_times, previous, cut)
-            settled[rows[fixes.assignment >= 0]] = True
-            parts.append((rows, fixes))
+            # What was too crowded once is not tried again, block after block.
+            rate = len(rows) / max(np.ptp(block_times), overlap.crossing)
+            if rate < _LIKE_RATE * hopeless:
+                expected = Expectation(self.false_rate)
+                fixes, gave_up = self._attempt(problem.take(rows), settled[rows], expected)
+                hopeless = rate if gave_up else hopeless
+                fixes = overlap.finished(fixes, block_times, previous, cut)
+                settled[rows[fixes.assignment >= 0]] = True
+                parts.append((rows, fixes))
             start = int(np.searchsorted(times, overlap.context(cut)))
         return Fixes.join(problem, parts)
 

@@ -9,23 +9,43 @@ from typing import NamedTuple
 import numpy as np
 
 from geoloc_core import Array
-from geoloc_core.numerics import Layout, kernel
-from geoloc_joint.candidate_filter import Linearised, best_row, new_filter, restart, take_in
+from geoloc_core.numerics import Layout, subkernel
+from geoloc_joint.candidate_filter import (
+    IN,
+    Filter,
+    Linearised,
+    best_row,
+    new_filter,
+    restart,
+    take_in,
+)
 from geoloc_joint.model import Model
 from geoloc_joint.priors import fixed_position_prior
 
 # A candidate is given up once its run of misses is this unlikely for a real event: log(1 / 1000).
 _GIVE_UP = -7.0
+# Or at once, if a seed is some ten sigmas from the others.
+_WILD = -50.0
 
 
 class Scoring(NamedTuple):
     """The parts of `Model` that growth adds up."""
 
     log_ratios: Array
+    ceiling: float
     ranges: Array
     log_miss: float
     silent: int
     log_out_of_range: float
+
+
+class Starts(NamedTuple):
+    points: Array
+    """Where the model is linearised."""
+    seeds: Array
+    """Shape (candidates, slots): the rows that each begins with. The first slot is not empty."""
+    point: Array
+    """Each candidate's index into `points`, in rising order."""
 
 
 class Grown(NamedTuple):
@@ -35,47 +55,59 @@ class Grown(NamedTuple):
     """What each member added to the score."""
 
     scores: Array
+    start: Array
+    """The index of its seeds."""
 
     def take(self, chosen: Array) -> "Grown":
-        return Grown(*(part[chosen] for part in self))
+        return Grown(*(part.take(chosen, axis=0) for part in self))
+
+    @staticmethod
+    def join(parts: "list[Grown]") -> "Grown":
+        return (
+            parts[0] if len(parts) == 1 else Grown(*map(np.concatenate, zip(*parts, strict=True)))
+        )
 
 
-def grow(
-    model: Model, points: Array, seeds: Array, neighbours: Array, log_ratios: Array, least: float
-) -> Grown:
+def grow(model: Model, starts: Starts, neighbours: Array, log_ratios: Array, least: float) -> Grown:
     """The candidates whose score reaches `least`, with the rows that they would take."""
-    window = model.window
+    window, (points, seeds, point) = model.window, starts
     log_prior, spreads = fixed_position_prior(window, points)
     spreads[:, window.problem.dims :] = 0
-    scoring = Scoring(log_ratios, model.ranges, model.miss, window.silent, model.log_out_of_range)
-    nothing = np.empty((0, window.channels))
-    parts = [Grown(points[:0], nothing.astype(int), nothing, np.empty(0))]
-    for chunk in window.chunks(len(points)):
+    ceiling = max(float(log_ratios.max()), 0.0)
+    scoring = Scoring(
+        log_ratios, ceiling, model.ranges, model.miss, window.silent, model.log_out_of_range
+    )
+    parts = []
+    for chunk in window.chunks(max(len(points), 1)):
         linearised = Linearised(*window.linearise(points[chunk]), spreads[chunk])
-        grown = _grow(window.layout, window.channel, neighbours, scoring, seeds[chunk], linearised)
-        scores = grown[2] + log_prior[chunk]
-        parts.append(Grown(points[chunk], grown[0], grown[1], scores).take(scores > least))
-    return Grown(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
+        own = slice(*point.searchsorted([chunk.start, chunk.stop]))
+        at, count = point[own], len(point[own])
+        members, gains = np.full((count, window.channels), -1), np.zeros((count, window.channels))
+        grown = Grown(points[at], members, gains, log_prior[at], np.arange(own.start, own.stop))
+        state, begun = new_filter(len(model.ranges)), (seeds[own], at - chunk.start)
+        _grow(window.layout, (window.channel, neighbours), scoring, begun, linearised, state, grown)
+        parts.append(grown.take((grown.scores > least).nonzero()[0]))
+    return Grown.join(parts)
 
 
-@kernel
+@subkernel
 def _grow(
     layout: Layout,
-    channel_of: Array,
-    neighbours: Array,
+    order: tuple[Array, Array],
     scoring: Scoring,
-    seeds: Array,
+    starts: tuple[Array, Array],
     model: Linearised,
-) -> tuple[Array, Array, Array]:
-    log_ratios, ranges, log_miss, silent, log_out_of_range = scoring
-    count, channels = len(seeds), len(neighbours)
-    members = np.full((count, channels), -1)
-    gains, scores = np.zeros((count, channels)), np.zeros(count)
-    state, ceiling = new_filter(len(layout.free)), max(log_ratios.max(), 0.0)
-    for index in range(count):
-        score = restart(state, layout.free, model.prior_widths, index)
-        since_seeds, best_so_far = 0.0, -np.inf
-        for visit in range(-seeds.shape[1], channels):
+    state: Filter,
+    grown: Grown,
+) -> None:
+    """Fill in the members and gains of `grown`, and add to its scores."""
+    log_ratios, ceiling, ranges, log_miss, silent, log_out_of_range = scoring
+    (channel_of, neighbours), (seeds, point), (_, members, gains, scores, _) = order, starts, grown
+    for index in range(len(seeds)):
+        at = point[index]
+        score = restart(state, layout.free, model.prior_widths, at)
+        credit, best_so_far = 0.0, -np.inf
+        for visit in range(-seeds.shape[1], len(neighbours)):
             if visit < 0:
                 row = seeds[index, visit]
                 if row < 0:
@@ -85,49 +117,24 @@ def _grow(
                 channel = neighbours[channel_of[seeds[index, 0]], visit]
                 if members[index, channel] >= 0:
                     continue
-                row, gain = best_row(
-                    state, layout, model, index, channel, log_ratios, ranges, ceiling
-                )
-                since_seeds += log_miss + gain
-                if since_seeds < _GIVE_UP:
+                row, gain = best_row(state, layout, model, at, channel, log_ratios, ranges, ceiling)
+                credit += log_miss + gain
+                if credit < _GIVE_UP:
                     score = -np.inf
                     break
                 if row < 0:
                     score += log_miss
                     continue
-            gain = log_ratios[row] + take_in(state, layout, model, index, row, ranges, 1)
+            gain = log_ratios[row] + take_in(state, layout, model, at, row, ranges, IN)
+            if gain < _WILD:
+                score = -np.inf
+                break
             members[index, channel] = row
             gains[index, channel] = gain if visit >= 0 else log_ratios[row]
             score += gain + log_miss
             if visit >= 0:
                 best_so_far = max(best_so_far, score)
+            else:
+                credit = max(score + scores[index], 0.0)
         # A quiet event is only heard nearby, so it may stop counting its misses, with a penalty.
-        scores[index] = max(score + silent * log_miss, best_so_far + log_out_of_range)
-    return members, gains, scores
-
-
-@kernel
-def pick_compatible(
-    members: Array, gains: Array, scores: Array, order: Array, least: float, rows: int
-) -> Array:
-    """Go through candidates in `order`, keeping those that reach `least` without rows now taken.
-
-    The members of those kept are trimmed in place.
-    """
-    taken, kept = np.zeros(rows, np.bool_), np.zeros(len(scores), np.bool_)
-    for index in order:
-        score, own, lost = scores[index], 0, 0
-        for slot in range(members.shape[1]):
-            if members[index, slot] >= 0 and taken[members[index, slot]]:
-                score -= max(gains[index, slot], 0.0)
-                lost += 1
-            elif members[index, slot] >= 0:
-                own += 1
-        if score > least and own > 2 * lost:
-            kept[index] = True
-            for slot in range(members.shape[1]):
-                if members[index, slot] >= 0 and taken[members[index, slot]]:
-                    members[index, slot] = -1
-                elif members[index, slot] >= 0:
-                    taken[members[index, slot]] = True
-    return kept
+        scores[index] += max(score + silent * log_miss, best_so_far + log_out_of_range)

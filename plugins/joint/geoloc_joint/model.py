@@ -11,6 +11,8 @@ Under clutter alone such factors add up to at most 1 on average, so clutter give
 events with a factor above 1/α. `priors` builds the threshold on that.
 """
 
+import math
+
 import numpy as np
 from scipy.special import gammaln
 
@@ -25,6 +27,8 @@ from geoloc_joint.priors import LOG_TAU, Expectation, log_position_shares
 _PD_GUESS, _PD_GUESS_WEIGHT = 0.8, 4.0
 # Even a sensor that never misses has a wild measurement now and then.
 _PD_CEILING = 0.995
+# The share of events that only near sensors hear: hardly any, half, or nearly all.
+_RANGED_SHARES = np.array([0.02, 0.5, 0.98])
 
 
 class Model:
@@ -40,11 +44,13 @@ class Model:
         self.ranges = value_ranges(window)
         self.clutter = Clutter(window, self.ranges, echoes)
         self._peak = -0.5 * np.nansum(LOG_TAU + np.log(window.layout.variances), axis=1)
-        self.assume_hidden_events(np.empty((0, window.channels), dtype=int))
+        self._ranged = np.zeros(len(_RANGED_SHARES))
+        """The log weight of each of those shares."""
+        self._set_pd(0, 0)
 
     def learn(self, members: Array) -> None:
         """Fit Pd and the clutter to these events."""
-        self._set_pd((members >= 0).sum(), len(members))
+        self._set_pd(int(np.count_nonzero(members >= 0)), len(members))
         self._set_log_ratios(self.clutter.learn(self._direct(members)))
 
     def assume_hidden_events(self, members: Array) -> None:
@@ -66,15 +72,17 @@ class Model:
         given = np.array([~np.eye(count, dtype=bool), np.tri(count, k=-1, dtype=bool)])
         given_others, given_earlier = self._position_shares(fit, fit.coordinates, given)
         common = self._own_terms(members, fit)
+        misses, all_misses = self._misses(members, fit, learn=True)
         peaks = np.log(self.pd) - self.miss + self._peak[members[members >= 0]]
-        evidence = peaks.sum() + (common + given_earlier - fit.cost / 2).sum()
-        existence = common + given_others + self._unlearned(members)
+        evidence = peaks.sum() + (common + given_earlier - fit.cost / 2).sum() + all_misses
+        existence = common + misses + given_others + self._unlearned(members)
         return existence, float(evidence + self.clutter.log_likelihood)
 
     def scores(self, members: Array, fit: Fit, others: Array, given: Array) -> Array:
         """Of candidates that need not be compatible. `given` is as for `log_position_shares`."""
         gains = np.where(members >= 0, self.log_ratios[members], 0).sum(axis=1) - fit.cost / 2
         common = self._own_terms(members, fit) + self._unlearned(members)
+        common += self._misses(members, fit, learn=False)[0]
         return gains + common + self._position_shares(fit, others, given)
 
     def _position_shares(self, fit: Fit, others: Array, given: Array) -> Array:
@@ -85,20 +93,29 @@ class Model:
 
     def _own_terms(self, members: Array, fit: Fit) -> Array:
         loudness = log_loudness_ratios(self.window, members, fit.coordinates)
-        return self._misses(members, fit) + self._offset_shares(members) + loudness
+        return self._offset_shares(members) + loudness
 
     def _unlearned(self, members: Array) -> Array:
         """Without an event its rows would raise the clutter rate too, which the gains leave out."""
         rows, count = (members >= 0).sum(axis=1), self.clutter.count
         return rows * np.log(count) + gammaln(count) - gammaln(count + rows)
 
-    def _misses(self, members: Array, fit: Fit) -> Array:
-        """The log probability of each event's hits and misses, less what its rows' gains hold."""
+    def _misses(self, members: Array, fit: Fit, learn: bool) -> tuple[Array | float, float]:
+        """The log probability of each event's hits and misses given the others', and of them all,
+        less what their rows' gains hold. Unless told to `learn`, the others are the last learned.
+        """
         if self.window.problem.pd is not None:
-            return np.full(len(members), self.all_missed)
-        in_gains = (members >= 0).sum(axis=1) * (np.log(self.pd) - self.miss)
+            return self.all_missed, self.all_missed * len(members)
+        in_gains = (members >= 0).sum(axis=1) * (math.log(self.pd) - self.miss)
         by_range = log_detection_pattern(self.window, members, fit.coordinates) - in_gains
-        return np.logaddexp(self.all_missed, by_range) - np.log(2)
+        each = np.logaddexp(
+            self.all_missed + np.log1p(-_RANGED_SHARES), by_range[:, None] + np.log(_RANGED_SHARES)
+        )
+        if learn:
+            self._ranged = each.sum(axis=0) - math.log(len(_RANGED_SHARES))
+        others = self._ranged - each * learn
+        given = np.logaddexp.reduce(others + each, axis=1) - np.logaddexp.reduce(others, axis=1)
+        return given, float(np.logaddexp.reduce(self._ranged))
 
     def _offset_shares(self, members: Array) -> Array:
         problem, total = self.window.problem, np.zeros(len(members))

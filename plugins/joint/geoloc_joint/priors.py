@@ -3,21 +3,29 @@
 Their rate has a Gamma prior of shape α, the `false_rate`. Integrating it out gives a set of N
 events the weight Γ(N + α) / Γ(α). So the first costs −log α, which holds clutter alone to α false
 events, and each further one is as much likelier as there are others.
+
+Once other windows have been solved, the prior is the Gamma(α, β) that fits their counts, and the
+odds of one more event beside N are (N + α) / (1 + β). Where all windows are alike that is their
+mean, whatever N is. Where they differ widely, a window's own events count the most.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from geoloc_core import Array
-from geoloc_core.numerics import Fit, Window, kernel
+from geoloc_core.numerics import Fit, Window, subkernel
 
 LOG_TAU = float(np.log(2 * np.pi))
+_ROOT_TAU = math.sqrt(math.tau)
 # The share of events that come from just where another did.
 _SAME_PLACE = 0.2
 # The rest follow a kernel estimate of this bandwidth, in array sizes, which is about Scott's rule
 # for a hundred events spread over the array. The fixed prior counts as this many events.
 _BANDWIDTH, _FIXED_WEIGHT = 0.125, 6.0
+# Until the counts show otherwise, rates vary as much as their mean, as if seen in so many windows.
+_UNEVEN_WINDOWS = 2.0
 # Squared sigmas at which a kernel has fallen to 1e-8.
 _FAR = 36.0
 
@@ -26,13 +34,23 @@ class Expectation(NamedTuple):
     """What is expected of a window before its own rows are seen."""
 
     events: float
-    """α: the `false_rate`, plus the mean number of events in other windows."""
+    """α, the shape of the rate's prior."""
     places: Array = np.empty((0, 3))
-    """Where those were."""
+    """Where the events of other windows were."""
+    windows: float = 0.0
+    """β: how many windows' worth of evidence the prior is."""
+
+    @classmethod
+    def from_windows(cls, false_rate: float, counts: Array, places: Array) -> "Expectation":
+        """Match the mean of the other windows' counts, and their variance beyond Poisson's."""
+        mean = (false_rate + counts.sum()) / len(counts)
+        excess = max(((counts - mean) ** 2 - mean).sum() / mean**2, 0.0)
+        shape = (len(counts) + _UNEVEN_WINDOWS) / (excess + _UNEVEN_WINDOWS)
+        return cls(float(shape), places, float(shape / mean))
 
 
-def log_odds_of_another(others: float, expected: Expectation) -> float:
-    return float(np.log(max(others, 0) + expected.events))
+def log_odds_of_another(others: Any, expected: Expectation) -> Any:
+    return np.log((np.maximum(others, 0) + expected.events) / (1 + expected.windows))
 
 
 def fixed_position_prior(window: Window, points: Array) -> tuple[Array, Array]:
@@ -43,16 +61,20 @@ def fixed_position_prior(window: Window, points: Array) -> tuple[Array, Array]:
     """
     problem = window.problem
     centre, size, lower, upper = (part[0] for part in window.area())
-    offsets, extent = points - centre, upper - lower
+    extent, bounded = upper - lower, np.isfinite(problem.bounds[0])
+    if bounded[: problem.dims].all():
+        density, widths = np.empty(len(points)), np.empty((len(points), 3))
+        density[:], widths[:] = -math.log(extent[: problem.dims].prod()), extent / _ROOT_TAU
+        return density, widths
+    offsets = points - centre
     reach = np.sqrt(size**2 / 4 + offsets[:, 0] ** 2 + offsets[:, 1] ** 2)
-    density = size / 2 / (2 * np.pi * reach**3)
+    density = size / 2 / (2 * np.pi * reach * reach * reach)
     if problem.has_region:
         density[:] = 1 / (extent[0] * extent[1])
-    bounded = np.isfinite(problem.bounds[0])
     if problem.dims == 3:
         cauchy = reach / 2 / (np.pi * (reach**2 / 4 + offsets[:, 2] ** 2))
         density *= 1 / extent[2] if bounded[2] else cauchy
-    return np.log(density), np.where(bounded, extent / np.sqrt(2 * np.pi), reach[:, None])
+    return np.log(density), np.where(bounded, extent / _ROOT_TAU, reach[:, None])
 
 
 def log_position_shares(window: Window, fit: Fit, others: Array, given: Array) -> Array:
@@ -69,10 +91,11 @@ def log_position_shares(window: Window, fit: Fit, others: Array, given: Array) -
     if problem.clock is None or not count.any():
         return np.broadcast_to(log_prior + volume, count.shape)
 
-    size = window.area().size[0]
+    size = float(window.area().size[0])
     variance = 0.0 if problem.has_region else (_BANDWIDTH * size) ** 2
     cases = given.reshape(-1, *given.shape[-2:])
-    sums = _kernel_sums(fit.coordinates, information, others, cases, variance, size)
+    sums = np.zeros((2, *cases.shape[:2]))
+    _kernel_sums(fit.coordinates, information, others, cases, (variance, size), sums)
     nearby, overlap = sums.reshape(2, *count.shape)
     if variance:
         learned = nearby / (2 * np.pi * variance) ** (dims / 2)
@@ -81,12 +104,17 @@ def log_position_shares(window: Window, fit: Fit, others: Array, given: Array) -
     return np.logaddexp(log_prior + volume + np.log1p(-_SAME_PLACE) * (count > 0), again)
 
 
-@kernel
+@subkernel
 def _kernel_sums(
-    points: Array, information: Array, others: Array, given: Array, variance: float, size: float
-) -> Array:
+    points: Array,
+    information: Array,
+    others: Array,
+    given: Array,
+    scales: tuple[float, float],
+    sums: Array,
+) -> None:
     """Over the given others: Gaussian kernels of that variance, and of twice each fit's own."""
-    sums, dims = np.zeros((2, len(given), len(points))), information.shape[1]
+    (variance, size), dims = scales, information.shape[1]
     for event in range(len(points)):
         for other in range(len(others)):
             plain = scaled = 0.0
@@ -104,4 +132,3 @@ def _kernel_sums(
                 if given[case, event, other]:
                     sums[0, case, event] += nearby
                     sums[1, case, event] += overlap
-    return sums

@@ -13,15 +13,22 @@ from geoloc_core.numerics import (
     place_candidates,
     rows_needed,
 )
+from geoloc_joint.growth import Starts
+
+_FIRST_SETS = 3
 
 
 class Proposals(NamedTuple):
-    points: Array
-    seeds: Array
+    starts: Starts
     tries: float
     """How many sets of sensors were searched in full."""
 
     exhaustive: bool
+
+
+def channel_kinds(window: Window) -> Array:
+    """A number for each channel, the same for those that report the same types."""
+    return window.measures @ (1 << np.arange(window.measures.shape[1]))
 
 
 class Proposer:
@@ -32,11 +39,14 @@ class Proposer:
             (kind for kind in kinds if has_closed_form(window, kind)),
             key=lambda kind: rows_needed(window, kind),
         )
-        distances = np.linalg.norm(window.homes - window.homes[:, None], axis=-1)
+        _, size, lower, upper = (part[0] for part in window.area())
+        self._box = lower - (upper - lower) / 4, upper + (upper - lower) / 4
+        self.mixed = len(set(channel_kinds(window).tolist())) > 1
+        """Whether the channels differ in what they measure."""
+        apart = window.homes - window.homes[:, None]
+        distances = np.sqrt(np.einsum("abi,abi->ab", apart, apart))
         # Rounding keeps ties as ties, wherever the frame's origin is.
-        self.neighbours = np.argsort(
-            (distances / window.area().size).round(9), axis=1, kind="stable"
-        )
+        self.neighbours = np.argsort((distances / size).round(9), axis=1, kind="stable")
         """Each channel's fellows, nearest first."""
         # Near sensors hear the same events, and fewer of their arrivals combine by chance.
         self._nearness = -np.log(np.argsort(self.neighbours, axis=1) + 4.0) * 2
@@ -59,11 +69,25 @@ class Proposer:
         # A position without a closed form costs far more, so fewer are tried at once.
         most = most // 4 if lead is None else most
         members, share = combine_rows(window, chosen, available, most=most, rng=rng)
+        if not len(members):
+            nowhere = Starts(np.empty((0, 3)), members, np.empty(0, dtype=int))
+            return Proposals(nowhere, sets * share, share == 1)
         points, seeds = place_candidates(window, members, lead, rng)
-        area = window.area()
-        margin = (area.upper - area.lower) / 4
-        near = ((points >= area.lower - margin) & (points <= area.upper + margin)).all(axis=1)
-        return Proposals(points[near], seeds[near], sets * share, share == 1)
+        near = np.ones(len(points), dtype=bool)
+        for along, least, greatest in zip(points.T, *self._box, strict=True):
+            near &= (along >= least) & (along <= greatest)
+        return Proposals(
+            Starts(points[near], seeds[near], np.arange(near.sum())), sets * share, share == 1
+        )
+
+    def affordable_sets(self, most: int, needed: float) -> int:
+        """The sets of sensors to begin with: enough to make a tenth of `most` candidates."""
+        window, problem = self.window, self.window.problem
+        rows = fellows = len(problem) / window.channels
+        if (duration := np.ptp(window.times)) > 0:
+            fellows = min(1 + rows * window.crossing_times.mean() / duration, rows)
+        each = rows * fellows ** (problem.dims + sum(problem.free) - 1)
+        return int(max(min(most / 10 / each, needed / 2), _FIRST_SETS))
 
     def _sensor_sets(
         self, lead: int | None, counts: Array, sets: int, rng: np.random.Generator
@@ -81,12 +105,13 @@ class Proposer:
         )
         keys = weights + self._nearness[live[first]][:, live] + rng.gumbel(size=(sets, len(live)))
         keys[np.arange(sets), first] = np.inf
-        leaders = set(live[leading].tolist())
-        chosen = {}
-        for order in live[np.argsort(-keys, axis=1)].tolist():
-            channels = complete(
-                window, [channel for channel in order if channel in leaders][:size], order
-            )
-            if channels:
-                chosen[frozenset(channels)] = channels
-        return list(chosen.values())
+        orders, leaders = live[(-keys).argsort(axis=1)], set(live[leading].tolist())
+
+        def completed(order: list[int]) -> list[int]:
+            return complete(window, [c for c in order if c in leaders][:size], order) or []
+
+        if self.mixed:
+            found = [completed(order) for order in orders.tolist()]
+        else:
+            found = orders[:, : len(completed(orders[0].tolist()))].tolist()
+        return list({frozenset(channels): channels for channels in found if channels}.values())

@@ -18,6 +18,7 @@ from geoloc_joint.doubt import widen
 from geoloc_joint.model import Model
 from geoloc_joint.pivots import against_pivots
 from geoloc_joint.rivals import Judged
+from geoloc_joint.runners_up import RunnersUp, spread_of
 
 # The confidence that an `ok` fix needs. One that is likelier false than real is not reported.
 _SURE = 0.9
@@ -25,7 +26,9 @@ _STATIONS = 41
 _REACH = 8.0
 
 
-def report(model: Model, events: Judged, rng: np.random.Generator) -> Fixes:
+def report(
+    model: Model, events: Judged, runners_up: RunnersUp | None, rng: np.random.Generator
+) -> Fixes:
     events, hinges = against_pivots(model, events)
     window, problem, members = model.window, model.window.problem, events.members
     fixes = Fixes.none(problem)
@@ -38,9 +41,12 @@ def report(model: Model, events: Judged, rng: np.random.Generator) -> Fixes:
             )
         shifts = sampled_shifts(model, members, events.fit, rng)
         fixes = make_fixes(problem, members, minima)
-        widen(problem, fixes, shifts, rng)
+        elsewhere = runners_up and spread_of(runners_up, model, members, events.fit)
+        widen(problem, fixes, shifts, elsewhere, rng)
     fixes.extras["confidence"] = events.confidence
     doubtful = (events.confidence < _SURE) & (problem.count is None)
+    if not (doubtful | hinges | (fixes.status == "failed")).any():
+        return fixes
     contested = (doubtful | hinges) & ~np.isnan(events.rivals[:, 0]) & (fixes.status == "ok")
     fixes.alternative[contested] = problem.frame.positions(events.rivals[contested])
     fixes.status[contested] = "ambiguous"
@@ -90,17 +96,18 @@ def _posterior_means(window: Window, members: Array, fit: Fit) -> Fit:
 def _moments(problem: Problem, members: Array, points: Array, across: Array) -> tuple[Array, Array]:
     dims, shape = problem.dims, points.shape[:2]
     slices = evaluate(problem, members.repeat(shape[1], axis=0), points.reshape(-1, 3))
-    across = across.repeat(shape[1], axis=0)
-    width = invert(across.swapaxes(1, 2) @ slices.information[:, :dims, :dims] @ across, dims - 1)
-    scatter = across @ width @ across.swapaxes(1, 2)
-    shift = np.einsum("nij,nj->ni", scatter, slices.pull[:, :dims])
-    cost = (slices.cost - (shift * slices.pull[:, :dims]).sum(axis=1)).reshape(shape)
+    information = slices.information.reshape(*shape, 3, 3)[..., :dims, :dims]
+    pull = slices.pull.reshape(*shape, 3)[..., :dims] @ across
+    narrow = np.einsum("nia,nsij,njb->nsab", across, information, across)
+    width = invert(narrow.reshape(-1, dims - 1, dims - 1).copy(), dims - 1).reshape(narrow.shape)
+    step = (width * pull[..., None, :]).sum(axis=-1)
+    cost = slices.cost.reshape(shape) - (step * pull).sum(axis=-1)
     with np.errstate(invalid="ignore"):
         weights = np.exp((cost.min(axis=1, keepdims=True) - cost) / 2)
-        weights *= np.sqrt(np.linalg.det(width)).reshape(shape)
+        weights *= np.sqrt(width[..., 0, 0] if dims == 2 else np.linalg.det(width))
         weights /= weights.sum(axis=1, keepdims=True)
-    centres = points[..., :dims] + shift.reshape(*shape, dims)
-    mean = np.einsum("ns,nsi->ni", weights, centres)
+    centres, weights = points[..., :dims] + step @ across.swapaxes(1, 2), weights[..., None]
+    mean = (weights * centres).sum(axis=1)
     apart = centres - mean[:, None]
-    total = scatter.reshape(*shape, dims, dims) + apart[..., None] * apart[..., None, :]
-    return mean, np.einsum("ns,nsij->nij", weights, total)
+    scatter = across @ (weights[..., None] * width).sum(axis=1) @ across.swapaxes(1, 2)
+    return mean, scatter + (weights * apart).swapaxes(1, 2) @ apart

@@ -17,6 +17,7 @@ from geoloc_joint.model import Model
 from geoloc_joint.packing import Packing, incidence
 from geoloc_joint.priors import log_odds_of_another
 from geoloc_joint.proposals import Proposer
+from geoloc_joint.settling import joined
 
 # An event with more degrees of freedom than this has no rival that fits by chance.
 FEW = 2
@@ -90,10 +91,10 @@ def _candidates(
     window, problem = model.window, model.window.problem
     available, held = ~model.settled, events.members[sure]
     available[held[held >= 0]] = False
-    points, seeds, *_ = proposer.propose(available, _SENSOR_SETS, _MOST_CANDIDATES, rng)
+    starts = proposer.propose(available, _SENSOR_SETS, _MOST_CANDIDATES, rng).starts
     model.assume_hidden_events(held)
     log_ratios = np.where(available, model.log_ratios, -np.inf)
-    grown = grow(model, points, seeds, proposer.neighbours, log_ratios, _ROUGH_FLOOR - log_odds)
+    grown = grow(model, starts, proposer.neighbours, log_ratios, _ROUGH_FLOOR - log_odds)
     grown = grown.take(np.argsort(-grown.scores, kind="stable"))
     members = np.concatenate([events.members, grown.members])
     points = np.concatenate([events.fit.coordinates, grown.points])
@@ -112,5 +113,5 @@ def _candidates(
     area = window.area(len(fresh))
     fit = descend(problem, members[fresh], points[fresh], tolerance=0.05, iterations=10, area=area)
     good = fit.cost < cost_limit(freedom[fresh], 1e-4)
-    both = Fit(*map(np.concatenate, zip(events.fit, fit.take(good), strict=True)))
+    both = joined(events.fit, fit.take(good))
     return np.concatenate([events.members, members[fresh[good]]]), both
