@@ -112,7 +112,7 @@ def small_arrays(layouts: int = 20) -> Iterator[Row]:
 
 
 def crowding(seconds: int = 40) -> Iterator[Row]:
-    for rate in (2, 5, 7.5, 10, 11, 12.5):
+    for rate in (2, 5, 7.5, 10, 11, 11.5, 12.5):
         count = round(rate * seconds)
         changes = {
             "emitters.count": count,

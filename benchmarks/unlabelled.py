@@ -22,30 +22,35 @@ from geoloc_core.simulation.simulator import Draw
 from geoloc_joint import Joint
 
 _WINDOWS = 100
+# For `tala` and for `joint`.
+_TARGETS = {"hernandez-1": (0.7, 1), "hernandez-2": (0.7, 1), "hernandez-3": (1.5, 2.5)}
 
 
 def hernandez_windows() -> Iterator[Row]:
-    for name in ("hernandez-1", "hernandez-2", "hernandez-3"):
+    for name, targets in _TARGETS.items():
         runs, options = draws(name, _WINDOWS), load_scenario(name).options
-        rival = rmse(_told_the_association(runs), np.concatenate([draw.positions for draw in runs]))
-        for method, target in (("tala", 3), ("joint", 5)):
+        truths = np.concatenate([draw.positions for draw in runs])
+        rival, batched = (rmse(fit(runs), truths) for fit in (_told_the_association, _all_at_once))
+        for method, target in zip(("tala", "joint"), targets, strict=True):
             locate = make_estimator(method, options.get(method)).locate
-            # Taking turns, window by window, lets a busy machine slow both sides alike.
+            # Taking turns, window by window, lets a busy machine slow all sides alike.
             turns = [
                 (
                     timed(partial(locate, d.problem))[0],
                     timed(partial(_told_the_association, [d]))[0],
+                    timed(partial(_all_at_once, [d]))[0],
                 )
                 for d in runs
             ]
-            ours, theirs = np.sum(turns, axis=0)
+            ours, theirs, least = np.mean(turns, axis=0)
             result = compare(name, [method], runs=_WINDOWS, seed=1).results[0]
             accuracy = (
-                f"{result['detection_rate']:.1%} found, RMSE "
-                f"{result['rmse']:.0f} m; baseline {rival:.0f} m"
+                f"{result['detection_rate']:.1%} found, RMSE {result['rmse']:.0f} m; "
+                f"baseline {rival:.0f} m; {ours / least:.0f}× the time of batched "
+                f"Gauss-Newton steps, which have {batched:.0f} m"
             )
             work = f"`{method}`, a window of `{name}`; against `least_squares` told the association"
-            yield within(work, ours / _WINDOWS, theirs / _WINDOWS, target, accuracy)
+            yield within(work, ours, theirs, target, accuracy)
 
 
 def dense_stream() -> Iterator[Row]:
@@ -71,7 +76,7 @@ def dense_stream() -> Iterator[Row]:
     theirs = json.loads(peer.stdout.splitlines()[-1])
     events = np.array(theirs["events"])
     rival = found_and_false(draw, events[:, :2], events[:, 2], 30, 0.1)
-    yield faster(work, ours, theirs["seconds"], 20, f"{accuracy}; baseline {rival}")
+    yield faster(work, ours, theirs["seconds"], 80, f"{accuracy}; baseline {rival}")
 
 
 def blind_starts() -> Iterator[Row]:
@@ -120,3 +125,30 @@ def _told_the_association(runs: list[Draw]) -> Array:
                 )
             )
     return np.array(fits)
+
+
+def _all_at_once(runs: list[Draw], steps: int = 6) -> Array:
+    """From the same starts, by Gauss-Newton steps on all of a window's events together."""
+    fits = []
+    for draw in runs:
+        problem, members = draw.problem, draw.members()
+        values, scale = problem.values[members], np.array([1, float(problem.sites["speed"])])
+        present = (members >= 0)[..., None] & ~np.isnan(values)
+        seen, heard = np.where(present, 1 / (problem.sigmas[members] * scale), 0).T
+        bearings, ranges = np.where(present, values * scale, 0).T
+        # As north + i·east, a bearing is an angle. Rows come first.
+        places, toward = problem.coordinates[members, :2].dot([1j, 1]).T, np.exp(1j * bearings)
+        at = ((places + 1000 * toward) * seen).sum(axis=0) / seen.sum(axis=0)
+        shares = heard**2 / (heard**2).sum(axis=0)
+        for _ in range(steps):
+            distances = np.abs(at - places)
+            late, outward = ranges - distances, (at - places) / distances
+            # Taking off the means eliminates the emission time.
+            late, net = late - (shares * late).sum(0), outward - (shares * outward).sum(0)
+            error = np.concatenate([np.angle(toward / outward) * seen, late * heard])
+            slope = np.concatenate([1j * outward / distances * seen, net * heard])
+            pull, trace, skew = (slope * error).sum(0), (abs(slope) ** 2).sum(0), (slope**2).sum(0)
+            step = 2 * (trace * pull - skew * pull.conj()) / (trace**2 - abs(skew) ** 2)
+            at += step * np.minimum(1, distances.mean(axis=0) / 2 / abs(step))
+        fits.append(np.column_stack([at.imag, at.real]))
+    return np.concatenate(fits)
