@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import geoloc_core
-from geoloc_core import build_problem, score
+from geoloc_core import build_problem, locate, score
 from geoloc_ml import MaximumLikelihood
 from scenes import SOUND, SQUARE
 
@@ -101,3 +101,20 @@ def test_the_truths_own_error_is_added_to_the_covariance():
     exact, rough = (score(fix, {"event": [1], "x": [0], "y": [0]}, truth_sigma=s) for s in (0, 2))
     assert (exact["nees"], exact["coverage"]) == (pytest.approx(25 / 2), 0)
     assert (rough["nees"], rough["coverage"]) == (pytest.approx(25 / 5 / 2), 1)
+
+
+@pytest.mark.parametrize("sigma", [3, 10, 20])
+def test_the_ellipses_of_rough_bearings_hold(sigma):
+    rng, count = np.random.default_rng(0), 1500
+    angles = rng.uniform(0, 2 * np.pi, (count, 1)) + rng.uniform(0.2, 0.9, (count, 3)).cumsum(
+        axis=1
+    )
+    ranges = rng.uniform(150, 600, angles.shape)
+    table = {"event": np.arange(count).repeat(3), "x": -ranges * np.sin(angles)}
+    table |= {"y": -ranges * np.cos(angles), "bearing": rng.normal(np.degrees(angles), sigma)}
+    table = {name: column.ravel() for name, column in table.items()}
+    fixes = locate(table, sigma={"bearing": sigma}, self_calibrate="off").arrays
+    ok = fixes.take(fixes.status == "ok")
+    errors = ok.position[:, :2, None]
+    squares = (errors * np.linalg.solve(ok.covariance, errors)).sum(axis=(1, 2))
+    assert 0.91 < np.mean(squares < 5.99) < 0.98

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
@@ -217,3 +217,24 @@ def test_events_without_times_are_fixed_alone_and_a_note_says_so():
     assert xy(located.fixes) == pytest.approx(np.array([[200, 300], [700, 600]]), abs=0.01)
     assert list(located.fixes.track) == [0, 0]
     assert "no times" in located.notes[-1]
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 10**6))
+def test_any_scrap_of_a_table_gives_fixes_that_make_sense(seed):
+    rng = RNG(seed)
+    times, path, _ = circling(int(rng.integers(1, 25)), rng.choice([1, 8.0]), seed)
+    table = pings(path, times * (rng.random() > 0.1), seed=seed)
+    if rng.random() < 0.4:
+        ranges = np.hypot(*(path.repeat(6, axis=0) - xy(table)).T)
+        table = table.assign(range=ranges, time=times.repeat(6)).drop(columns="toa")
+    table = table.sample(frac=rng.uniform(0.2, 1.2), replace=True, random_state=seed)
+    column = "toa" if "toa" in table else rng.choice(["range", "time"])
+    table.iloc[0, table.columns.get_loc(column)] += rng.choice([0, 0, 5, 1e4, 1e9])
+    table = table.drop(columns=[name for name in ("event", "emitter") if rng.random() < 0.4])
+    flags = FLAGS if "toa" in table else {"sigma": {"range": 0.3}}
+    fixes = locate(table, method="track", self_calibrate="off", **flags).arrays
+    located = fixes.take(fixes.status != "failed")
+    assert np.isfinite(located.position).all()
+    assert (np.linalg.eigvalsh(located.covariance) > 0).all()
+    assert np.isfinite(located.extras["vx"][located.extras["track"] > 0]).all()

@@ -96,6 +96,7 @@ class Chart:
             tracked = (track[chosen] > 0) & (status == "ok")
             shades = shades[np.where(tracked, (track[chosen] - 1) % len(TRACK_COLOURS) + 1, 0)]
             style: dict[str, Any] = {"marker": STATUS_MARKERS[status], "edgecolors": "white"}
+            rim = 0.6 * (len(chosen) < 150) or 0.2 * (len(chosen) < 1500)
             self._draw_ellipses(fixes, points, chosen, shades)
             self.axes.scatter([], [], 36, shade, linewidths=0.4, label=status, **style)
             self.axes.scatter(
@@ -104,7 +105,7 @@ class Chart:
                 (size if status == "ok" or 10 * len(chosen) > len(fixes) else max(size, 4.5)) ** 2,
                 shades,
                 # Along a track, white rims would run together and hide it.
-                linewidths=(0.6 * (len(chosen) < 150) or 0.2 * (len(chosen) < 1500)) * ~tracked,
+                linewidths=(rim * ~tracked).tolist(),
                 alpha=1 if len(chosen) < 5000 else 0.35,
                 zorder=4 + layer / 10,
                 rasterized=len(chosen) > 5000,

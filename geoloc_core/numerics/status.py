@@ -15,6 +15,7 @@ from geoloc_core.numerics.global_search import (
     search,
 )
 from geoloc_core.numerics.likelihood import Fit, redundancy
+from geoloc_core.numerics.likelihood_region import stretched
 from geoloc_core.numerics.row_residuals import put_residuals
 from geoloc_core.numerics.search_bounds import footprint
 from geoloc_core.numerics.windows import wave_types
@@ -52,7 +53,8 @@ def make_fixes(problem: Problem, members: Array, found: Minima | Array | None = 
     reason[covariance[:, 0, 0] + covariance[:, 1, 1] > (distance / 2) ** 2] = (
         "the range is barely determined, so the ellipse is only a guide"
     )
-    fixes.covariance[:] = in_metres(problem, covariance, fit.coordinates)
+    widest = stretched(problem, members, fit, covariance)
+    fixes.covariance[:] = in_metres(problem, widest, fit.coordinates)
     fixes.residual[:] = np.sqrt(misfit)
     grade(fixes, ambiguous=ambiguous, poor=poor)
     on_observer = _greatest(on_sensor & (problem.readings.periods > 0))

@@ -87,7 +87,7 @@ def _apart(fitted: Fitted, intervals: Array, pair: tuple[int, int], time: float)
     difference, covariance = states[0][0] - states[1][0], states[0][1] + states[1][1]
     dims = len(difference) // 2
     volume = np.linalg.slogdet(2 * np.pi * covariance[:dims, :dims])[1]
-    return np.array([difference @ np.linalg.solve(covariance, difference), volume])
+    return np.array([difference @ np.linalg.pinv(covariance, hermitian=True) @ difference, volume])
 
 
 def _at_a_corner(fitted: Fitted, interval: float, earlier: int, later: int) -> float:

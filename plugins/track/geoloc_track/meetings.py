@@ -94,8 +94,9 @@ def _between(fitted: Fitted, track: int, time: float) -> tuple[Array, Array]:
     first, last = tracks.first[track], tracks.last[track]
     after = first + np.searchsorted(tracks.time[first : last + 1], time)
     ends = np.unique(np.clip([after - 1, after], first, last))
-    states = [state_at(fitted, emission, time, tracks.noise[ends[-1]]) for emission in ends]
-    weights = np.linalg.inv([covariance for _, covariance in states])
-    covariance = np.linalg.inv(weights.sum(axis=0))
-    mean = covariance @ np.einsum("sij,sj->i", weights, [mean for mean, _ in states])
+    mean, covariance = state_at(fitted, ends[0], time, tracks.noise[ends[-1]])
+    for emission in ends[1:]:
+        other, doubt = state_at(fitted, emission, time, tracks.noise[emission])
+        gain = covariance @ np.linalg.pinv(covariance + doubt, hermitian=True)
+        mean, covariance = mean + gain @ (other - mean), gain @ doubt
     return mean[:dims], covariance[:dims, :dims]

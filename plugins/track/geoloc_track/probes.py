@@ -261,9 +261,6 @@ def _position_variances(probes: Probes, gaps: Array) -> Array:
     """On each axis, after these gaps."""
     dims, gaps = probes.velocity.shape[1], gaps[:, None]
     diagonal, cross = (probes.covariance.diagonal(k, 1, 2) for k in (0, dims))
-    return (
-        diagonal[:, :dims]
-        + 2 * gaps * cross
-        + gaps**2 * diagonal[:, dims:]
-        + probes.noise * np.abs(gaps) ** 3 / 3
-    )
+    moved = diagonal[:, :dims] + 2 * gaps * cross + gaps**2 * diagonal[:, dims:]
+    # The first three terms can cancel to less than their rounding.
+    return np.abs(moved) + probes.noise * np.abs(gaps) ** 3 / 3 + 1e-12 * diagonal[:, :dims]

@@ -21,6 +21,8 @@ import numpy as np
 from geoloc_core import Array
 from geoloc_core.numerics import factorise, kalman_update, kernel, subkernel, substitute
 
+_FORGOTTEN = 1e3
+
 
 class Smoothed(NamedTuple):
     """One entry an emission. The last two are by axis, for the gap before it."""
@@ -46,9 +48,16 @@ def smooth(
     result = Smoothed(
         states.copy(), np.zeros((count, size, size)), np.zeros(noise.shape), np.zeros(noise.shape)
     )
-    noise = np.ascontiguousarray(noise)
+    noise, gaps = np.ascontiguousarray(noise), gaps.copy()
     _forward(gaps, noise, prior, information.copy(), gradient.copy(), result)
     _backward(gaps, noise, result)
+    # What is known far better on one axis than on another can be lost to rounding. It is unknown.
+    diagonal = result.covariance.diagonal(0, 1, 2)
+    lost = ~((diagonal > 0).all(axis=1) & np.isfinite(result.mean + diagonal).all(axis=1))
+    lost |= ~(result.covariance[:, 0, 1] ** 2 < diagonal[:, 0] * diagonal[:, 1])
+    result.mean[lost], result.covariance[lost] = states[lost], prior[lost, None] * np.eye(size)
+    for part in (result.misfit, result.freedom):
+        part[lost[:, None] | ~np.isfinite(part)] = 0.0
     return result
 
 
@@ -86,7 +95,7 @@ def _forward(
     for k in range(len(gaps)):
         mean, covariance = result.mean[k], result.covariance[k]
         for i in range(size):
-            around[i], covariance[i, i] = mean[i], prior[k, i]
+            around[i] = mean[i]
         if not np.isnan(gaps[k]):
             for i in range(size):
                 mean[i] = result.mean[k - 1, i]
@@ -94,6 +103,13 @@ def _forward(
                     # One triangle, since rounding that is not symmetric would grow at each step.
                     covariance[i, j] = result.covariance[k - 1, max(i, j), min(i, j)]
             propagate(mean, covariance, gaps[k], noise[k])
+        # A prediction that is far wider than the prior says nothing, and would cost digits.
+        if not 0 < covariance[0, 0] < _FORGOTTEN * prior[k, 0]:
+            gaps[k] = np.nan
+            for i in range(size):
+                mean[i] = around[i]
+                for j in range(size):
+                    covariance[i, j] = prior[k, i] if i == j else 0.0
         # Each pivot of the information's L·D·Lᵀ is one independent scalar measurement.
         for _ in range(measured):
             pivot = 0
