@@ -1,10 +1,9 @@
 """What a capable user would write with NumPy and SciPy."""
 
 import numpy as np
-from scipy import fft
 from scipy.optimize import least_squares
 
-from geoloc_core import Array, Problem
+from geoloc_core import Array
 
 # Events at a time: the fastest of the powers of two.
 _BLOCK = 8192
@@ -108,46 +107,3 @@ def sorted_fit(
 
     found = least_squares(residuals, start.ravel(), jacobian, method="lm")
     return found.x.reshape(emitters, 3), 2 * found.cost
-
-
-def particle_filter(problem: Problem, particles: int, rng: np.random.Generator) -> Array:
-    """A bootstrap filter on TDOA and FDOA, with systematic resampling and kernel roughening."""
-    sites, (lower, upper) = problem.sites, problem.bounds[:, :2]
-    x, y = rng.uniform(lower, upper, (particles, 2)).T.copy()
-    log_weights = np.zeros(particles)
-    for row in np.argsort(problem.time):
-        ranges, closings = [], []
-        for end in (sites, sites.reference):
-            east, north = x - end.position[row, 0], y - end.position[row, 1]
-            ranges.append(np.sqrt(east * east + north * north))
-            closings.append(
-                (east * end.velocity[row, 0] + north * end.velocity[row, 1]) / ranges[-1]
-            )
-        differences = ((closings[0] - closings[1]) * sites["carrier"], ranges[0] - ranges[1])
-        for predicted, value, sigma in zip(
-            differences, problem.values[row], problem.sigmas[row], strict=True
-        ):
-            log_weights -= ((predicted / sites["speed"] - value) / sigma) ** 2 / 2
-        weights = np.exp(log_weights - log_weights.max())
-        weights /= weights.sum()
-        if 2 / (weights @ weights) < particles:
-            chosen = np.searchsorted(
-                np.cumsum(weights), (np.arange(particles) + rng.random()) / particles
-            )
-            cloud = np.array([x, y])[:, chosen.clip(max=particles - 1)]
-            root = np.linalg.cholesky(np.cov(cloud) + 1e-6 * np.eye(2))
-            x, y = cloud + particles ** (-1 / 6) * root @ rng.standard_normal((2, particles))
-            log_weights[:], weights[:] = 0, 1 / particles
-    return np.array([weights @ x, weights @ y])
-
-
-def correlate_every_bin(
-    signal: Array, reference: Array, rate: float, max_tdoa: float, max_fdoa: float
-) -> tuple[float, float]:
-    """One full FFT correlation for each Doppler bin; shifting a spectrum stands in for mixing."""
-    ours, theirs = fft.fft(signal), fft.fft(reference).conj()
-    lags = np.arange(-int(max_tdoa * rate) - 1, int(max_tdoa * rate) + 2)
-    bins = np.arange(-(widest := int(max_fdoa * len(signal) / rate) + 1), widest + 1)
-    surface = np.array([np.abs(fft.ifft(np.roll(ours, -shift) * theirs)[lags]) for shift in bins])
-    row, column = np.unravel_index(surface.argmax(), surface.shape)
-    return lags[column] / rate, bins[row] * rate / len(signal)

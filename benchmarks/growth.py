@@ -58,9 +58,11 @@ def incremental_memory() -> Iterator[Row]:
 def with_crowding() -> Iterator[Row]:
     for what, methods, cases in (
         ("sensors", ("ml", "tala", "joint", "assocfree-mlat"), ((20, 5), (200, 5))),
-        ("simultaneous emitters", ("joint", "assocfree-mlat:max_count=100"), ((20, 10), (20, 100))),
-        # At 100, tala's candidates pass their limit, and it refuses.
-        ("simultaneous emitters", ("tala",), ((20, 10), (20, 60))),
+        (
+            "simultaneous emitters",
+            ("joint", "tala", "assocfree-mlat:max_count=100"),
+            ((20, 10), (20, 100)),
+        ),
     ):
         for method in methods:
             few, many = (_crowd(*case, labelled=method == "ml") for case in cases)

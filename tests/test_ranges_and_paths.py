@@ -95,3 +95,13 @@ def test_one_radar_reaches_far():
     table = {"event": [1], "x": 0, "y": 0, "range": 50_000, "bearing": 90}
     fixes = locate(table, sigma={"range": 5, "bearing": 1}).fixes
     assert xy(fixes)[0] == pytest.approx([50_000, 0], abs=0.1)
+
+
+def test_an_array_that_spans_the_earth():
+    lat, lon = np.array([[50, 40, -30, 35, -20, 65], [10, -100, 140, 139, -50, -150]], float)
+    places = np.array([[5, 20], [10, -170], [80, 100]], float)
+    ends = [np.tile(lon, 3), np.tile(lat, 3), *places.repeat(6, axis=0).T[::-1]]
+    toa = pyproj.Geod(ellps="WGS84").inv(*ends)[2] / 299_792_458
+    table = {"event": np.arange(3).repeat(6), "lon": ends[0], "lat": ends[1], "toa": toa}
+    fixes = locate(table, speed="light", sigma={"toa": 1e-5}, path="surface").fixes
+    assert fixes[["lat", "lon"]].to_numpy() == pytest.approx(places, abs=0.02)

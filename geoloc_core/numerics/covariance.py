@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from geoloc_core.base.arrays import Array
+from geoloc_core.base.arrays import Array, length
 from geoloc_core.interfaces.problem import Problem
 from geoloc_core.numerics.jit import bare_kernel, kernel
 from geoloc_core.numerics.jit_intrinsics import VECTOR, read
@@ -68,6 +68,9 @@ def covariances(problem: Problem, members: Array, fit: Fit, area: Footprint) -> 
     covariance = invert(information, problem.dims)
     variance = _trace(covariance)
     weak = (~(variance < area.size**2)).nonzero()[0]
+    # Far from a small array, an error of its size is usual, and the linear model still holds.
+    distances = length(fit.coordinates[weak] - area.centre[weak])
+    weak = weak[~(variance[weak] < (distances / 3) ** 2)]
     if len(weak) and len(weak := weak[np.isfinite(fit.cost[weak]) & ~on_sensor[weak].any(axis=1)]):
         covariance[weak] = _along_valleys(
             problem, members[weak], fit.take(weak), area.take(weak), covariance[weak]

@@ -123,7 +123,9 @@ def diverged(problem: Problem, fit: Fit, area: Footprint) -> Array:
     for axis in range(problem.dims):
         if math.isinf(problem.bounds[0, axis]):
             away = np.abs(fit.coordinates[:, axis] - area.centre[:, axis])
-            gone |= away > 0.25 * (area.upper[:, axis] - area.lower[:, axis])
+            # On the Earth, a quarter of the way round is not far for an array that spans it.
+            limit = 0.25 * (area.upper[:, axis] - area.lower[:, axis])
+            gone |= away > np.maximum(limit, area.size)
     return gone
 
 

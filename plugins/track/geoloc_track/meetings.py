@@ -84,7 +84,7 @@ def _cost(fitted: Fitted, emission: int, mean: Array, covariance: Array) -> floa
     )
     # χ²(mean) − gᵀ·(P⁻¹ + A)⁻¹·g + log |I + P·A|, with g the gradient at the mean
     gradient, widened = pull - information @ step, np.eye(dims) + covariance @ information
-    eased = gradient @ np.linalg.solve(widened, covariance @ gradient)
+    eased = gradient @ np.linalg.lstsq(widened, covariance @ gradient)[0]
     return float(step @ (information @ step - 2 * pull) - eased + np.linalg.slogdet(widened)[1])
 
 
