@@ -19,6 +19,8 @@ from geoloc_core.io.json_documents import plain
 
 _LEAST_FOR_NOISE = 8
 _WILD = 10
+# Of the range. Nobody would calibrate on places that are known worse than this.
+_WORST_REPORT = 0.01
 # Of the time to cross the array. A row that is less sure than this does more harm than good.
 _MOST_DOUBT = 0.05
 
@@ -72,7 +74,8 @@ class Summary:
             return {}
         # To an emitter anywhere else, the errors of the beacons' paths are noise.
         path = self.averaged.variances.get(f"path:{kind.name}", 0.0)
-        variances = pd.Series(fit.direct[own] + path).groupby(self.sensor[own]).median()
+        variances = pd.Series((fit.direct + path + self._shared_by_pings())[own])
+        variances = variances.groupby(self.sensor[own]).median()
         if isinstance(kind, NodeArrival):
             variances += variances.median()
         return np.sqrt(variances).to_dict()
@@ -104,6 +107,20 @@ class Summary:
         return (
             None if column is None else float(_MOST_DOUBT * fit.scales.spans(fit.problem)[column])
         )
+
+    def _shared_by_pings(self) -> Array | float:
+        """For each value, the variance that passed for its report's error, but is too large to be.
+
+        Bearings that are taken by hand, for one, agree better with each other than with the truth.
+        """
+        fit, linear, places = self.fit, self.fit.linear, self.fit.places
+        if not (reports := linear.column == len(fit.problem.measurements)).any():
+            return 0.0
+        ranges = length(places.points(np.empty(0))[linear.event] - fit.problem.coordinates[linear.row])
+        stated = np.nan_to_num(places.beacons.sigmas[places.beacon[linear.event]])
+        credible = np.maximum(_WORST_REPORT * np.median(ranges), stated)
+        excess = np.maximum(np.median(fit.direct[reports]) - credible**2, 0)
+        return excess * (linear.own_slopes[:, :2] ** 2).sum(axis=1)
 
     def _clocks(self) -> dict[int, Clock]:
         fit = self.fit
