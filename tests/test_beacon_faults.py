@@ -248,6 +248,18 @@ def test_following_goes_on_past_rows_that_are_all_left_out(faulty):
     assert set(live.query("status != 'failed'").event) == set(rows.event)
 
 
+def test_self_calibration_does_not_undo_the_places_that_beacons_gave(data):
+    folder, flags = data / "uwb", {"sigma": {"range": 0.1}, "emitter_height": 0.97}
+    table, truth = pd.read_csv(folder / "measurements.csv"), pd.read_csv(folder / "truth.csv")[::5]
+    is_early = truth.seconds < truth.seconds.median()
+    learned = calibrate(table, folder / "sensors.csv", beacons=truth[is_early], **flags)
+    rest = table[table.event.isin(truth.event[~is_early])]
+    fixes = locate(rest, folder / "sensors.csv", calibration=learned, **flags).fixes
+    scores = score(fixes, truth, truth_sigma=0.02)
+    assert scores["median"] < 0.08
+    assert scores["coverage"] >= 0.88
+
+
 def test_real_clocks(data):
     """Four of its fifteen minutes, which hold two of the jumps."""
     folder, flags = data / "real-clocks", {"speed": "radio", "sigma": {"toa_ns": 100}}

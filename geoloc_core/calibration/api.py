@@ -171,7 +171,9 @@ def _untied(
     """Each with its reason. Those that can be presumed to keep time are added to `entries`."""
     timed = problem.clock is not None
     arrived = set(problem.sensor[~np.isnan(problem.values[:, problem.clock])]) if timed else set()
-    lacking = [i for i in range(len(names)) if i not in entries or (i in arrived and not entries[i].clock)]
+    lacking = [
+        i for i in range(len(names)) if i not in entries or (i in arrived and not entries[i].clock)
+    ]
     # A ping that one sensor alone heard says nothing of its clock.
     telling = np.bincount(event)[event] > 1 if event is not None and timed else slice(None)
     deaf = sorted(set(lacking) - set(problem.sensor[telling]) - set(problem.reference))

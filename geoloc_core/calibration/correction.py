@@ -70,6 +70,10 @@ class Correction:
         rows = {field.name: getattr(detections, field.name) for field in fields(Detections)}
         # The survey's error is part of what the beacons measured.
         details = {name: v for name, v in detections.details.items() if name != "sigma_position"}
+        if uncertainty.get("settles_places"):
+            # Events alone would move the sensors again, in ways that they cannot check.
+            settled = [0.0 if entry.moves else np.nan for entry in self.entries]
+            details["sigma_position"] = _of_each(settled, ends)[:, 0]
         rows |= {"sigma": sigma, "details": details}
         return Corrected(**rows, uncertainty=uncertainty, doubts=doubts).leave_out(unsure, because)
 

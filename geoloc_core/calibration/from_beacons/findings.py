@@ -16,7 +16,6 @@ from geoloc_core.models.measurements import Toa
 
 # An error is named if it is this many standard errors, and this many times the others'.
 _SIGMAS, _OUTSTANDING = 5.0, 8.0
-_PROBABLE = 0.99
 _SUSPICIOUS = 3
 # Of the array's size. A beacon that is further off was not just surveyed roughly.
 _FAR_BEACON = 0.03
@@ -65,7 +64,7 @@ def _of_positions(summary: Summary, names: Array) -> Iterator[str]:
             f"at {first:z.{decimals}f}, {second:z.{decimals}f}. That is corrected."
         )
     rest = np.delete(summary.shifts, stations, axis=0)[np.delete(fit.terms.survey, stations) > 0]
-    if len(rest) and summary.averaged.probabilities.get("position", 0) > _PROBABLE:
+    if len(rest) and summary.is_sure("position"):
         which = "other sensors'" if len(stations) else "sensors'"
         typical = two_digits(np.sqrt(np.mean(length(rest) ** 2)))
         yield f"The {which} positions are corrected by about {typical} m."
@@ -100,7 +99,7 @@ def _of_misfit(summary: Summary) -> Iterator[str]:
 
 
 def _of_speed(summary: Summary) -> Iterator[str]:
-    if summary.averaged.probabilities.get("speed", 0) > _PROBABLE:
+    if summary.is_sure("speed"):
         stated = float(np.nanmedian(summary.fit.problem.sites["speed"]))
         digits = int(np.clip(2 - np.log10(abs(summary.speed_factor - 1) + 1e-12), 4, 9))
         yield (

@@ -19,6 +19,9 @@ from geoloc_core.io.json_documents import plain
 
 _LEAST_FOR_NOISE = 8
 _WILD = 10
+_PROBABLE = 0.99
+# In sigmas: about what is left of a wide tail, once an estimator has dropped the wild rows.
+_KEPT_TAIL = 2.5
 # Of the range. Nobody would calibrate on places that are known worse than this.
 _WORST_REPORT = 0.01
 # Of the time to cross the array. A row that is less sure than this does more harm than good.
@@ -41,6 +44,10 @@ class Summary:
     @property
     def speed_factor(self) -> float:
         return float(np.exp(self.fit.shared[self.fit.terms.slices.get("speed", slice(0))].sum()))
+
+    def is_sure(self, group: str) -> bool:
+        """Whether a group of terms is all but certainly needed."""
+        return self.averaged.probabilities.get(group, 0) > _PROBABLE
 
     def common(self, name: str) -> float:
         return float(self.fit.shared[self.fit.terms.slices.get(f"common:{name}", slice(0))].sum())
@@ -74,7 +81,8 @@ class Summary:
             return {}
         # To an emitter anywhere else, the errors of the beacons' paths are noise.
         path = self.averaged.variances.get(f"path:{kind.name}", 0.0)
-        variances = pd.Series((fit.direct + path + self._shared_by_pings())[own])
+        direct = fit.direct * (1 + fit.noises[column].wide_share * (_KEPT_TAIL**2 - 1))
+        variances = pd.Series((direct + path + self._shared_by_pings())[own])
         variances = variances.groupby(self.sensor[own]).median()
         if isinstance(kind, NodeArrival):
             variances += variances.median()
@@ -99,7 +107,7 @@ class Summary:
         homes = np.where(fit.terms.stations.fixed[:, None], frame.cartesian(self.found), np.nan)
         terms = evolve(fit.terms, stations=evolve(fit.terms.stations, homes=homes))
         data = terms_data(terms, self.posterior.terms, frame, names)
-        return plain(data)
+        return plain(data | {"settles_places": self.is_sure("position")})
 
     @property
     def most_doubt(self) -> float | None:
@@ -116,7 +124,9 @@ class Summary:
         fit, linear, places = self.fit, self.fit.linear, self.fit.places
         if not (reports := linear.column == len(fit.problem.measurements)).any():
             return 0.0
-        ranges = length(places.points(np.empty(0))[linear.event] - fit.problem.coordinates[linear.row])
+        ranges = length(
+            places.points(np.empty(0))[linear.event] - fit.problem.coordinates[linear.row]
+        )
         stated = np.nan_to_num(places.beacons.sigmas[places.beacon[linear.event]])
         credible = np.maximum(_WORST_REPORT * np.median(ranges), stated)
         excess = np.maximum(np.median(fit.direct[reports]) - credible**2, 0)
