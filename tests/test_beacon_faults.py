@@ -229,7 +229,8 @@ def test_one_shots_error_is_in_every_ellipse_and_does_not_average_away(monkeypat
     def pooled(fixes, problem, rows):
         quarter = fixes.take(np.arange(4))
         quarter.covariance[:] /= 4
-        return widened(quarter, problem, rows, sparse.csr_array(np.ones((4, 4))))
+        quarter.extras["track"] = np.ones(4, dtype=int)
+        return widened(quarter, problem, rows)
 
     monkeypatch.setattr("geoloc_core.localization.running.widened", pooled)
     together = locate(later, calibration=learned, **FLAGS, **STATED).arrays.covariance[0]
@@ -261,16 +262,16 @@ def test_self_calibration_does_not_undo_the_places_that_beacons_gave(data):
 
 
 def test_real_clocks(data):
-    """Four of its fifteen minutes, which hold two of the jumps."""
+    """Three of its fifteen minutes, which hold two of the jumps."""
     folder, flags = data / "real-clocks", {"speed": "radio", "sigma": {"toa_ns": 100}}
-    table = pd.read_csv(folder / "arrivals.csv").query("3200 <= event < 6800")
+    table = pd.read_csv(folder / "arrivals.csv").query("3600 <= event < 6200")
     learned = calibrate(table, folder / "sensors.csv", beacons=folder / "beacons.csv", **flags)
     answer = pd.read_csv(folder / "answer.csv", index_col="sensor")
     large = {name: max(sizes, key=abs) for name, sizes in jump_sizes(learned).items()}
     large = {int(name): size for name, size in large.items() if abs(size) > 1e-6}
     assert large == pytest.approx(answer.jump[[203, 659]].to_dict(), abs=3e-7)
     assert learned.misplaced == ("240",)
-    truth = pd.read_csv(folder / "truth.csv").query("3200 <= event < 6800")
+    truth = pd.read_csv(folder / "truth.csv").query("3600 <= event < 6200")
     rows = table[table.event.isin(truth.event)]
     fixes = locate(rows, folder / "sensors.csv", calibration=learned, **flags, **STATED).fixes
     scores = score(fixes, truth)

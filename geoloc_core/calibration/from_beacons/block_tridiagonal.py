@@ -8,9 +8,11 @@ within the band follow backwards, as in a Rauch-Tung-Striebel smoother:
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg.lapack import dtrtri
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from geoloc_core.base.arrays import Array
+
+_RIDGES = (0.0, *np.geomspace(1e-15, 1, 16))
 
 
 def band_of(matrix: sparse.sparray, size: int) -> Array:
@@ -31,7 +33,7 @@ class BlockTridiagonal:
         self._roots, self._gains = np.empty((2, len(band), size, size))
         taken = np.zeros((size, size))
         for k, blocks in enumerate(band):
-            self._roots[k] = root = dtrtri(np.linalg.cholesky(blocks[:, :size] - taken), lower=1)[0]
+            self._roots[k] = root = _inverse_root(blocks[:, :size], taken)
             half = root @ blocks[:, size:]
             self._gains[k], taken = root.T @ half, half.T @ half
 
@@ -52,3 +54,12 @@ class BlockTridiagonal:
             later = self._roots[k].T @ self._roots[k] - beside @ self._gains[k].T
             band[k, :, :size] = later
         return band
+
+
+def _inverse_root(block: Array, taken: Array) -> Array:
+    """Of a pivot. Where rounding leaves that short of positive, it gets a ridge."""
+    for ridge in _RIDGES:
+        root, failed = dpotrf(block - taken + ridge * np.diag(np.diag(block)), lower=1)
+        if not failed:
+            return dtrtri(root, lower=1)[0]
+    raise np.linalg.LinAlgError("the clocks' equations are singular")

@@ -122,17 +122,21 @@ def _label_priors(times: Array, wild_share: float) -> Array:
 def _test_breaks(series: Series, labels: Array, log_priors: Array) -> Array:
     """The log odds of each break, whatever the intensity. Those that lose are dropped, in place."""
 
-    def evidence() -> float:
-        scores = filtered(*series, INTENSITIES, labels)[0] + _log_prior(INTENSITIES)
-        return float(logsumexp(scores) + log_priors[np.arange(len(labels)), labels].sum())
+    def evidence(trial: Array) -> float:
+        scores = filtered(*series, INTENSITIES, trial)[0] + _log_prior(INTENSITIES)
+        return float(logsumexp(scores) + log_priors[np.arange(len(trial)), trial].sum())
 
     odds = np.full(len(labels), np.inf)
     for place in np.flatnonzero(labels > WILD)[:_MOST_TESTED]:
-        label, with_it = labels[place], evidence()
-        labels[place] = SOUND
-        odds[place] = with_it - evidence()
-        if odds[place] > 0:
-            labels[place] = label
+        without = labels.copy()
+        without[place] = SOUND
+        # A bend that is taken for a break makes the readings around it seem wild.
+        is_near = np.abs(np.arange(len(labels)) - place) <= 2 * _STEADY_READINGS
+        rivals = without, np.where(is_near & (without == WILD), np.int8(SOUND), without)
+        scores = [evidence(rival) for rival in rivals]
+        odds[place] = evidence(labels) - max(scores)
+        if odds[place] <= 0:
+            labels[:] = rivals[int(np.argmax(scores))]
     return odds
 
 

@@ -18,6 +18,8 @@ _UNLIKELY = 6.9
 # In sigmas. A reading further off is wild, and says nothing of which side it is on.
 _WILD = 4.0
 _NEARBY = 50
+# A jump that cannot be placed to within this many readings is not named.
+_VAGUEST = 8
 _LEAST_IN_A_LAPSE = 3
 # A wild last reading is heeded if it has this chance of being the first after a jump.
 _WORTH_HEEDING = 0.05
@@ -42,6 +44,7 @@ def clock_records(
     if clocks.reference is not None:
         smooth = smooth - smooth[:, clocks.sensors == clocks.reference]
     wild_sizes = np.abs(misses[misses**2 > _WILD**2 * variances])
+    steady_variances = np.diag(posterior.covariance)[-len(clocks.steady) :]
     jump_count = sum(map(len, clocks.moments))
 
     records = {}
@@ -59,12 +62,15 @@ def clock_records(
         lapses = _lapses(stamps, misses[rows], is_wild, wild_sizes, jump_count)
 
         jumps, sure = [], clocks.histories[k].is_sure[clocks.histories[k].jumps]
+        # The filter took the other clocks as known, which the whole fit does not.
+        sure &= sizes**2 > _WILD**2 * steady_variances[clocks.jumps_of(k)]
         small = sizes**2 < _SMALL_STEP**2 * np.median(variances[rows])
         sure = (sure & ~(small & (small.sum() + len(lapses) >= MANY_STEPS))).tolist()
         for moment, size, is_sure in zip(clocks.moments[k], sizes.tolist(), sure, strict=True):
             first = int(np.searchsorted(times, moment))
-            ends = steady[list(_bracket(first, size, misses[rows], variances[rows]))]
-            start, stop = sorted(ends.tolist())
+            before, after = _bracket(first, size, misses[rows], variances[rows])
+            start, stop = sorted(steady[[before, after]].tolist())
+            is_sure &= after - before <= _VAGUEST
             jumps.append(Jump(start=start, stop=stop, size=size, is_sure=is_sure))
         doubts = np.hypot(posterior.doubts[:, k], curvatures[k] * _unheard(knots, times) ** 2 / 2)
         records[int(clocks.sensors[k])] = Clock(

@@ -95,12 +95,16 @@ class ClockTerms:
     def bending(self) -> sparse.csr_array:
         """The map from `wander` to numbers whose prior is N(0, 1). Its two ends are held."""
         spacing, count = self.span / self.knots, self.knots + 3
-        variances = np.tile(self.intensities * spacing**3, (count, 1))
+        kinks = np.zeros((count, len(self)))
         for index, (series, history) in enumerate(zip(self.series, self.histories, strict=True)):
             for kink in np.flatnonzero(history.labels == KINK).tolist():
                 rates = history.rates[[kink - 1, min(kink + 5, len(history.rates) - 1)]]
                 knot = round((series.times[kink] - self.start) / spacing) + 1
-                variances[max(knot - 2, 1) : knot + 2, index] += (np.ptp(rates) * spacing) ** 2
+                kinks[max(knot - 2, 1) : knot + 2, index] += (np.ptp(rates) * spacing) ** 2
+        # A kink that most clocks share is one of the rest's, which the next review will show.
+        if self.reference is not None:
+            kinks[2 * np.count_nonzero(kinks, axis=1) > len(self)] = 0
+        variances = self.intensities * spacing**3 + kinks
         noise = np.median([np.median(series.variances) for series in self.series])
         least = noise * self.knots / max(map(len, self.rows)) / _STIFFEST
         second = sparse.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(count - 2, count))

@@ -137,14 +137,11 @@ def _one_array(readings: Readings, crossing: float) -> RoughClocks:
 
 def _joined(readings: Readings, candidates: list[int]) -> RoughClocks:
     sensor, ping = readings.sensor, readings.ping
-    for_each = {}
-    for candidate in candidates:
-        for_each[candidate] = _own_jumps(readings, candidate)
-        if not for_each[candidate].any():
-            break
-    reference = min(for_each, key=lambda s: np.isnan(for_each[s]).mean())
+    trials = {candidate: _own_jumps(readings, candidate) for candidate in candidates}
+    # What the reference does, all the others seem to. So the steadiest is taken.
+    reference = min(trials, key=lambda s: (np.isnan(trials[s][0]).mean().round(1), trials[s][1]))
     corrected = np.full(len(ping), np.nan)
-    corrected[sensor == reference] = readings.emitted[sensor == reference] - for_each[reference]
+    corrected[sensor == reference] = readings.emitted[sensor == reference] - trials[reference][0]
 
     known, waiting = np.zeros(ping.max() + 1, dtype=bool), sensor != reference
     while True:
@@ -166,16 +163,19 @@ def _joined(readings: Readings, candidates: list[int]) -> RoughClocks:
     return RoughClocks(_fit_all(readings, others), reference, times, [])
 
 
-def _own_jumps(readings: Readings, candidate: int) -> Array:
-    """How far it has jumped at each of its rows; NaN where that is not known."""
+def _own_jumps(readings: Readings, candidate: int) -> tuple[Array, tuple[float, float]]:
+    """How far it has jumped at each of its rows, or NaN where that is not known. And how rough it
+    is against its best partner: the breaks, and the intensity.
+    """
     sensor, ping, stamps = readings.sensor, readings.ping, readings.stamps
     rows = np.flatnonzero(sensor == candidate)
     shared = pd.Series(sensor[np.isin(ping, ping[rows]) & (sensor != candidate)]).value_counts()
-    found, spans = [], []
+    found, spans, roughness = [], [], []
     for partner in shared.index[:_PARTNERS]:
         theirs = np.where(sensor == partner, readings.emitted, np.nan)
         clock = _fit(readings, rows, _medians(theirs, ping, rows))
         sound = np.flatnonzero(clock.history.sound)
+        roughness.append((float(np.sum(clock.history.labels >= JUMP)), clock.history.intensity))
         spans.append((stamps[clock.rows].min(), stamps[clock.rows].max()))
         for jump in clock.history.jumps:
             ends = stamps[clock.rows[[sound[sound < jump][-1], jump]]]
@@ -193,7 +193,7 @@ def _own_jumps(readings: Readings, candidate: int) -> Array:
             jumped += np.median(size[same]) * (stamps[rows] >= last)
             jumped[(stamps[rows] >= first) & (stamps[rows] <= last)] = np.nan
         left = left[~same]
-    return jumped
+    return jumped, min(roughness, default=(np.inf, np.inf))
 
 
 def _medians(values: Array, ping: Array, rows: Array) -> Array:
