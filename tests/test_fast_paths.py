@@ -87,3 +87,13 @@ def test_dense_equations_are_the_sparse_ones():
     ]
     for ours, theirs in (*pairs, *zip(by_epoch(dense), sparse.local, strict=False)):
         assert ours == pytest.approx(theirs, abs=1e-10 * np.abs(theirs).max())
+
+
+@pytest.mark.parametrize("labelled", [True, False])
+def test_a_long_table_gives_what_a_short_one_does(labelled, monkeypatch):
+    table = arrivals([[300, 400], [700, 100], [20, 30]], labelled=labelled)
+    short = locate(table, **FLAGS)
+    monkeypatch.setattr("geoloc_core.io.to_problem._ROWS_AT_ONCE", 5)
+    long = locate(table, **FLAGS)
+    assert long.problem.time.strides == long.problem.reference.strides == (0,)
+    assert (long.text(), long.notes) == (short.text(), short.notes)

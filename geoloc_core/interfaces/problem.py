@@ -181,7 +181,7 @@ class Problem:
             rows = np.arange(*rows.indices(len(self)))
         else:
             rows = np.flatnonzero(rows) if np.asarray(rows).dtype == bool else rows
-            parts = {name: column.take(rows, axis=0) for name, column in columns.items()}
+            parts = {name: _rows_of(column, rows) for name, column in columns.items()}
         return evolve(self, sites=self.sites.take(rows).compact(), **parts)
 
     def without_region(self) -> "Problem":
@@ -216,6 +216,11 @@ class Problem:
     @cached_property
     def _grouping(self) -> Groups:
         return group_by(self.group)
+
+
+def _rows_of(column: Array, rows: Array) -> Array:
+    """`take` is the faster, but first copies the whole of an array that is not contiguous."""
+    return column.take(rows, axis=0) if column.flags.c_contiguous else column[rows]
 
 
 def arrival_span(clock: Measurement, sites: Sites, sigmas: Array | None) -> float:

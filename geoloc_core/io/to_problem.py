@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from attrs import evolve, frozen
 
-from geoloc_core.base.arrays import Array, least_by, number_rows
+from geoloc_core.base.arrays import Array, absent, least_by, number_rows
 from geoloc_core.base.errors import InputError
 from geoloc_core.interfaces.measurement import Measurement
 from geoloc_core.interfaces.problem import Problem
@@ -69,8 +69,17 @@ def to_recording(
         labels = with_unmeasured_events(labels, detections)
         _note_repeated_rows(problem, detections)
     told = "emitter_height" in known and (reading.dims != 2 or reading.emitter_height is not None)
-    detections = _lean(detections, problem)
+    problem, detections = _without_blanks(problem), _lean(detections, problem)
     return Recording(problem, detections, labels, problem.dims == 3 or told)
+
+
+def _without_blanks(problem: Problem) -> Problem:
+    """A long problem's columns that say nothing become read-only views, which take no memory."""
+    if len(problem) > _ROWS_AT_ONCE and np.isnan(problem.time).all():
+        problem = evolve(problem, time=absent(len(problem)))
+    if len(problem) > _ROWS_AT_ONCE and problem.reference.max() < 0:
+        problem = evolve(problem, reference=np.broadcast_to(np.int64(-1), len(problem)))
+    return problem
 
 
 def _lean(detections: Detections, problem: Problem) -> Detections:
