@@ -278,6 +278,11 @@ def test_real_clocks(data):
     assert scores["median"] <= 28
     assert scores["p90"] <= 190
     assert scores["coverage"] >= 0.88
+    tracks = locate(rows, folder / "sensors.csv", "track", calibration=learned, **flags, **STATED)
+    scores = score(tracks, truth)
+    assert scores["median"] <= 10
+    assert scores["p90"] <= 25
+    assert scores["coverage"] >= 0.88
 
 
 def test_calibrating_locards_keeps_its_receivers_and_its_coverage(data):

@@ -227,3 +227,12 @@ def test_the_mixture_filter_against_every_labelling(seed):
     noise = Components(*(np.tile(part, (4, 1)) for part in (np.log(weights), means, variances)))
     posterior = mixture_posterior(np.array([0, 4]), values, np.ascontiguousarray(slopes), noise, 24)
     assert posterior.mean[0] == pytest.approx(np.average(estimates, 0, scores), abs=5e-3)
+
+
+def test_an_error_in_the_given_heights_is_learned():
+    rng = np.random.default_rng(0)
+    places = rng.uniform([0, 0, 100], [1000, 1000, 400], (80, 3))
+    table = arrivals(places, np.pad(SQUARE, ((0, 0), (0, 1))), sigma=1e-3)
+    located = locate(table.assign(emitter_height=places[:, 2].repeat(6) - 12), **FLAGS)
+    assert located.notes[0].endswith(": the emitters are 12 m higher than their given heights.")
+    assert located.fixes[["x", "y", "z"]].to_numpy() == pytest.approx(places, abs=3)

@@ -166,6 +166,13 @@ def test_an_aircraft_climbs_across_the_date_line():
     assert fixes.position[:, 2] == pytest.approx(path[:, 2], abs=15)
 
 
+def test_a_track_is_not_left_under_a_nearly_flat_array():
+    times, path, _ = circling(60)
+    sensors = np.column_stack([SQUARE, [0, 6, 1, 9, 3, 5]])
+    fixes = in_time(pings(np.column_stack([3 * path - 1000, np.full(60, 150)]), times, sensors))
+    assert fixes.z.to_numpy() == pytest.approx(150, abs=30)
+
+
 def test_doppler_gives_the_velocity():
     sensors = [{"name": "R", "position": [1000, 900]}] + [
         {"position": place, "measures": ["tdoa", "fdoa"], "reference": "R"}

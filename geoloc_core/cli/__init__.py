@@ -61,6 +61,8 @@ def _options(
 def main() -> None:
     # The matrices are tiny, so BLAS threads would only fight with --workers.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Arrow's own allocator holds on to what a large table has freed.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # Not every terminal can show σ or ×.
     try:

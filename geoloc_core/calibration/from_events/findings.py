@@ -93,6 +93,10 @@ def _outstanding(model: ArrayModel, group: str) -> list[tuple[int, Array]]:
 
 
 def _conditions(stated: Problem, model: ArrayModel) -> Iterator[str]:
+    if is_needed(model, "height"):
+        rise = model.mean[model.terms.slices["height"]][0]
+        way = "higher" if rise > 0 else "lower"
+        yield f"the emitters are {two_digits(abs(rise))} m {way} than their given heights"
     if "speed" not in model.terms.sizes:
         return
     speed, (factor, east, north) = float(np.nanmedian(stated.sites["speed"])), model.mean[:3]

@@ -48,7 +48,7 @@ class Learner:
             events.event,
             events.points.copy(),
         )
-        self.terms = Terms.of(self.problem, scales.size)
+        self.terms = Terms.of(self.problem, scales.size).with_height(self.problem)
         self.stations = self.terms.stations.of_rows(self.problem)
         self.linear = linear_model(self.problem, self.terms, self.stations, self.event, self.points)
         self.paths = Paths.of(self.problem, self.linear, self.points, scales.size)
@@ -121,6 +121,8 @@ class Learner:
     def _round(self, by_station: bool) -> float:
         """Returns the shared terms' squared step in sigmas, for each ten that are in play."""
         problem = self.terms.corrected(self.problem, self.vector, self.stations)
+        if "height" in self.terms.sizes:
+            self.points[self.event, 2] = problem.height
         if self.local.any():
             problem = in_conditions(problem, self.local[self.epochs[self.event]])
         linear = self.linear = self._linearised(problem)

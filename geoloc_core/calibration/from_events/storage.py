@@ -87,6 +87,7 @@ def stored_model(data: dict[str, Any], problem: Problem, names: Array) -> ArrayM
     restated = {
         "speed": one_speed(problem) != speed,
         "wind": "wind" in problem.sites,
+        "height": True,  # Another day has another pressure.
     }
     for name in model.terms.sizes.keys() & {name for name, holds in restated.items() if holds}:
         model.mean[model.terms.slices[name]] = 0

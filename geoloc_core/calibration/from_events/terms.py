@@ -1,6 +1,6 @@
 """The errors that all events share, as unknowns of the measurement model:
 
-    value = predict(emitter; sensor + position, speed · exp(speed term), wind + wind term)
+    value = predict(emitter + height; sensor + position, speed · exp(speed term), wind + wind term)
             + common bias + the station's bias + its drift · time + the event's offset + noise
 
 A difference has its sensor's terms minus its reference's. Slopes come from finite differences of
@@ -13,7 +13,7 @@ import numpy as np
 from attrs import evolve, frozen
 from scipy import sparse
 
-from geoloc_core.base.arrays import Array, in_three_dimensions, least_by
+from geoloc_core.base.arrays import Array, dot, in_three_dimensions, least_by
 from geoloc_core.calibration.from_events.stations import Stations
 from geoloc_core.interfaces.measurement import Measurement
 from geoloc_core.interfaces.problem import Problem
@@ -30,7 +30,7 @@ class Terms:
 
     stations: Stations
     sizes: dict[str, int]
-    """By name: `speed`, `wind`, `position`, and `common:`, `bias:` or `drift:` with a type."""
+    """By name: `speed`, `wind`, `position`, `height`; `common:`, `bias:` or `drift:` and a type."""
     survey: Array
     """Each station's position error, relative to the others'. Zero for those that move."""
     span: tuple[float, float]
@@ -58,6 +58,11 @@ class Terms:
         typical = np.median(survey[survey > 0]) if (survey > 0).any() else 1.0
         survey = np.where(np.isnan(survey), 1.0, survey / typical)[:-1] * stations.fixed
         return cls(stations, sizes, survey, (times.min(), times.max()), size)
+
+    def with_height(self, problem: Problem) -> "Terms":
+        """With an error in the emitters' given heights, as barometers and depth tags have."""
+        given = problem.dims == 2 and np.ptp(problem.height) > 0
+        return evolve(self, sizes=self.sizes | {"height": 1}) if given else self
 
     def __len__(self) -> int:
         return sum(self.sizes.values())
@@ -97,6 +102,8 @@ class Terms:
             for role, shift in zip(ROLES, shifts, strict=True):
                 sites = _moved(sites, role, shift)
         problem = evolve(problem, values=values, sites=sites, coordinates=coordinates)
+        if "height" in self.sizes:
+            problem = evolve(problem, height=problem.height + vector[self.slices["height"]])
         if "speed" not in self.sizes or "speed" not in sites:
             return problem
         return in_conditions(
@@ -123,6 +130,11 @@ class Terms:
             ("speed", "wind", "wind"), (0, 0, 1), conditions, strict=True
         ):
             add(name, index, slope, everything)
+        if "height" in self.sizes:
+            up = problem.frame.axes(problem.frame.from_cartesian(emitters))[:, 2]
+            with np.errstate(all="ignore"):
+                rises = [dot(k.jacobian(emitters, problem.sites), up) for k in problem.measurements]
+            add("height", 0, np.nan_to_num(np.array(rises)[columns, rows]), everything)
         axes, phase = self.sizes["position"] // len(self.stations), self._phase(problem)[rows]
         moves = position_slopes(problem, emitters, self.size)[:, :axes, rows, columns]
         for sign, station, slopes in zip((1, -1), stations[:, rows], moves, strict=False):

@@ -1,7 +1,7 @@
 """Tracks of emitters whose rows are known.
 
-Each is fitted from two starts. Where the fits part, the cheaper is kept; and if the other costs
-about the same, those fixes are ambiguous.
+Each is fitted from two starts, and in 3D from its mirror image in the array too. Where the fits
+part, the cheaper is kept; and if the other costs about the same, those fixes are ambiguous.
 """
 
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from attrs import evolve
 
-from geoloc_core import Array
+from geoloc_core import Array, Problem
 from geoloc_core.numerics import AMBIGUITY, invert
 from geoloc_track.cadence import with_cadence
 from geoloc_track.fitting import Fitted, Fitter
@@ -21,8 +21,8 @@ _FIRST_STEPS, _STEPS = 12, 25
 _SHORT_GAP, _LONG_GAP = 5, 100
 # Between those, the middle of a gap must be known within this many times the usual error.
 _LOST = 20
-# Standard deviations at which two solutions begin to part, and are different places.
-_PARTING, _APART = 0.5, 3
+# Standard deviations at which two solutions begin to part, leave the ellipse, and are apart.
+_PARTING, _OUTSIDE, _APART = 0.5, 2.45, 3
 
 
 class _Solution(NamedTuple):
@@ -38,6 +38,10 @@ class _Solution(NamedTuple):
         )
         return cls(fitted.tracks.point[order], precision, fitted.costs[order])
 
+    def squares_to(self, other: "_Solution") -> Array:
+        apart = (other.point - self.point)[:, : self.precision.shape[1]]
+        return np.einsum("ni,nij,nj->n", apart, self.precision, apart)
+
 
 def follow(
     fitter: Fitter, emitter: Array, owner: Array, max_gap: float | None, cadence: bool
@@ -49,7 +53,11 @@ def follow(
     fitted = fitter.fit(first, _FIRST_STEPS, "stiff")
     second = evolve(second, track=first.track, noise=fitted.tracks.noise, due=first.due)
     rival = fitter.fit(second, _FIRST_STEPS, "kept")
-    tracks = _better_of(fitted, rival)
+    tracks, rivals = _better_of(fitted, rival, -AMBIGUITY), [fitted, rival]
+    for upward, margin in _sides(fitter.problem):
+        if (image := _mirrored(fitter, tracks, upward)) is not None:
+            rivals += [fitter.fit(start, _FIRST_STEPS, "kept") for start in (tracks, image)]
+            tracks = _better_of(rivals[-2], rivals[-1], margin)
     if max_gap is None:
         tracks = tracks.split(_unbridgeable(fitted))
     # A bad start can have had two emissions the wrong way round.
@@ -58,18 +66,17 @@ def follow(
     final = fitter.fit(evolve(tracks.take(order), due=np.where(stays, tracks.due, np.nan)), _STEPS)
 
     alternative = np.full(tracks.point.shape, np.nan)
-    for other in (_Solution.of(fitted, order), _Solution.of(rival, order)):
-        doubtful = _excess(final.tracks, _Solution.of(final), other) < AMBIGUITY
+    best = _Solution.of(final)
+    for other in (_Solution.of(rival, order) for rival in rivals):
+        doubtful = _excess(final.tracks, best, other) < AMBIGUITY
+        doubtful &= best.squares_to(other) > _OUTSIDE**2
         alternative[doubtful] = other.point[doubtful]
     return final, alternative
 
 
 def _excess(tracks: Tracks, one: _Solution, other: _Solution) -> Array:
     """How much more the other costs over each emission's stretch of difference; NaN if in none."""
-    apart = (other.point - one.point)[:, : one.precision.shape[1]]
-    squares = np.minimum(
-        *(np.einsum("ni,nij,nj->n", apart, s.precision, apart) for s in (one, other))
-    )
+    squares = np.minimum(one.squares_to(other), other.squares_to(one))
     parting = tracks.nearby_sums(squares > _PARTING**2, np.arange(len(tracks)), 1) > 0
     stretch = np.cumsum((np.diff(parting, prepend=False) & parting) | np.isnan(tracks.gaps))
     distinct = np.bincount(stretch, squares > _APART**2)[stretch] > 0
@@ -77,8 +84,33 @@ def _excess(tracks: Tracks, one: _Solution, other: _Solution) -> Array:
     return np.where(parting & distinct, excess, np.nan)
 
 
-def _better_of(one: Fitted, other: Fitted) -> Tracks:
-    better = _excess(one.tracks, _Solution.of(one), _Solution.of(other)) < -AMBIGUITY
+def _sides(problem: Problem) -> list[tuple[bool, float]]:
+    """Whether to try above or below the array, and how much more that may cost and still be taken.
+
+    The side that was stated, or else the upper, is the more often meant.
+    """
+    if problem.dims == 2:
+        return []
+    if problem.side:
+        return [(problem.side == "above", AMBIGUITY)]
+    return [(False, -AMBIGUITY), (True, AMBIGUITY)]
+
+
+def _mirrored(fitter: Fitter, tracks: Tracks, upward: bool) -> Tracks | None:
+    """With all of it on one side of the sensors' level; None if it is there already."""
+    level = np.median(fitter.problem.coordinates[:, 2])
+    if not (crossing := (tracks.point[:, 2] < level) == upward).any():
+        return None
+    point, velocity = tracks.point.copy(), tracks.velocity.copy()
+    point[crossing, 2], velocity[crossing, 2] = (
+        2 * level - point[crossing, 2],
+        -velocity[crossing, 2],
+    )
+    return evolve(tracks, point=point.clip(*fitter.problem.bounds), velocity=velocity)
+
+
+def _better_of(one: Fitted, other: Fitted, margin: float) -> Tracks:
+    better = _excess(one.tracks, _Solution.of(one), _Solution.of(other)) < margin
     mine, theirs = one.tracks, other.tracks
     return evolve(
         mine,
