@@ -1,3 +1,4 @@
+import copy
 import json
 
 import numpy as np
@@ -8,6 +9,7 @@ from attrs import evolve
 
 from geoloc_core import InputError, build_problem, compare, load_scenario, locate, score, simulate
 from geoloc_core.models.propagation import LIGHT
+from geoloc_core.numerics import models_of
 from geoloc_core.simulation.scenario_files import scenario_data
 from geoloc_gmm_tdoa_fdoa import GaussianMixture, MixtureFilter, plot_tiles
 from geoloc_gmm_tdoa_fdoa.filtering import search_area
@@ -229,6 +231,26 @@ def test_step_by_step_with_a_save_and_restore_at_every_step(geodetic):
     assert fixes.covariance == pytest.approx(whole.covariance, rel=0.05)
     if geodetic:
         assert pyproj.Geod(ellps="WGS84").inv(8.2, 50.2, *fixes.position[0, 1::-1])[2] < 150
+
+
+def without_compiled_model(kind):
+    plain = copy.copy(kind)
+    plain.__class__ = type("Plain", (type(kind),), {"compiled_model": lambda self, sites: None})
+    return plain
+
+
+@pytest.mark.parametrize("tiling", ["adaptive", "fixed"])
+@pytest.mark.parametrize("name", ["fine", "bearings", "aloft"])
+def test_types_without_a_compiled_model_give_the_same_fix(name, tiling):
+    # Clear of the aircraft's own line, where FDOA has no slope and rounding places the last tile.
+    region = [-10_000, 500, 35_000, 35_000]
+    problem = (aloft() if name == "aloft" else draw(f"musicki-{name}", region=region)).problem
+    plain = evolve(problem, measurements=tuple(map(without_compiled_model, problem.measurements)))
+    assert [bool(len(models_of(p, p.sites).addresses)) for p in (problem, plain)] == [True, False]
+    compiled, by_numpy = map(GaussianMixture(tiling=tiling).locate, (problem, plain))
+    assert compiled.status[0] == by_numpy.status[0] != "failed"
+    assert compiled.position == pytest.approx(by_numpy.position, rel=1e-7)
+    assert compiled.covariance == pytest.approx(by_numpy.covariance, rel=1e-5)
 
 
 def test_a_state_from_a_newer_release_is_refused():

@@ -9,6 +9,7 @@ from geoloc_core.numerics.candidates import (
     rows_needed,
 )
 from geoloc_core.numerics.cholesky import factorise, substitute
+from geoloc_core.numerics.compiled_models import models_of, run_model
 from geoloc_core.numerics.covariance import cramer_rao, in_metres, invert
 from geoloc_core.numerics.damped_steps import damped_step, is_blocked
 from geoloc_core.numerics.global_search import AMBIGUITY, Minima, best_two, cost_limit, search
@@ -55,6 +56,7 @@ __all__ = [
     "kernel",
     "linearise",
     "make_fixes",
+    "models_of",
     "newton_steps",
     "note_left_out",
     "place_candidates",
@@ -62,6 +64,7 @@ __all__ = [
     "residuals",
     "rows_in_gate",
     "rows_needed",
+    "run_model",
     "search",
     "search_box",
     "solve_windows",

@@ -42,6 +42,8 @@ def predict(track: Mixture, seconds: float, acceleration: float) -> Mixture:
 def reduce(track: Mixture, most: int) -> Mixture:
     """Prune negligible components, then merge near ones, ever more freely until `most` remain."""
     track = track.normalised()
+    if len(track.means) == 1:
+        return track
     order, nearness = (-track.log_weights).argsort(kind="stable"), _SAME_COMPONENT
     order = order[: np.count_nonzero(track.log_weights > _NEGLIGIBLE)]
     while len((track := _merged(track, order, nearness, False)).means) > most:

@@ -1,4 +1,7 @@
-"""Any scalar measurement as a local quadratic in the emitter's state."""
+"""Any scalar measurement as a local quadratic in the emitter's state.
+
+Models are probed inside the kernels where every type has a compiled one, and otherwise by NumPy.
+"""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -7,9 +10,10 @@ import numpy as np
 from attrs import frozen
 
 from geoloc_core import Array, Problem
-from geoloc_core.numerics import linearise, subkernel, wrap
+from geoloc_core.numerics import linearise, models_of, run_model, subkernel, wrap
 
-_STEP_SHARE = 1e-5
+# For differences: a share of the length scale, and a speed in m/s.
+_STEP_SHARE, _SPEED_STEP = 1e-5, 1.0
 
 
 class Quadratics(NamedTuple):
@@ -67,41 +71,60 @@ class Scalars:
 
     def coordinates(self, states: Array) -> Array:
         coordinates = np.empty((len(states), 3))
-        coordinates[:, :2], coordinates[:, 2] = states[:, :2], self.problem.height[0]
+        coordinates[:, :2], coordinates[:, 2] = states[:, :2], self._height
         return coordinates
 
-    def residuals(self, index: int, coordinates: Array) -> Array:
+    def residuals(self, index: int, east: Array, north: Array) -> Array:
         """One measurement minus its prediction, for a still emitter at each point."""
-        problem = self.problem
-        emitter = np.asfortranarray(problem.frame.cartesian(coordinates))
-        model = problem.measurements[self.kinds[index]]
+        problem, kind, (addresses, sites) = self.problem, self.kinds[index], self._models
+        model, one, height = problem.measurements[kind], slice(index, index + 1), self._height
         with np.errstate(all="ignore"):
-            predicted = model.predict(emitter, problem.sites.take(self.rows[index : index + 1]))
+            if len(addresses):
+                predicted = np.empty(len(east))
+                _predict(addresses, kind, sites[one], east, north, height, np.empty(4), predicted)
+            else:
+                coordinates = np.array([east, north, np.full(len(east), height)]).T
+                emitter = np.asfortranarray(problem.frame.cartesian(coordinates))
+                predicted = model.predict(emitter, problem.sites.take(self.rows[one]))
             return model.residual(self.values[index], predicted)
 
     def expand(self, which: slice, states: Array) -> Quadratics:
         """Some measurements around each state. Hessians are differences of the Jacobian."""
-        problem, rows, (count, size) = self.problem, self.rows[which], states.shape
-        steps = self._steps[: size + 1, :, :size]
-        probes = (states + steps).reshape(-1, size)
-        coordinates, sites = self.coordinates(probes), problem.sites.take(rows)
+        (addresses, sites), kinds, (count, size) = self._models, self.kinds[which], states.shape
+        shape, step = (count, len(kinds), size, size), _STEP_SHARE * self.size
+        if len(addresses) and size == 2:  # The compiled models take the emitter to be still.
+            probed = np.empty((3, count, len(kinds), 4))
+            _probe(addresses, kinds, sites[which], states, self._height, step, probed)
+        else:
+            probed = self._probe_by_numpy(which, states, step)
+        local = Quadratics(np.empty(shape[:2]), np.empty(shape[:3]), np.zeros(shape))
+        _differentiate(probed, self.values[which], self.periods[which], step, *local)
+        return local
+
+    def _probe_by_numpy(self, which: slice, states: Array, step: float) -> Array:
+        """What `_probe` gives, for any type, and for states with a velocity too."""
+        problem, kinds, (count, size) = self.problem, self.kinds[which], states.shape
+        steps = np.eye(size + 1, size, -1) * (step, step, _SPEED_STEP, _SPEED_STEP)[:size]
+        probes = (states + steps[:, None]).reshape(-1, size)
+        coordinates, sites = self.coordinates(probes), problem.sites.take(self.rows[which])
         if size > 2:
             rates = probes[:, 2:] * problem.frame.stretch(coordinates)[:, :2]
             velocity = np.einsum("ni,nij->nj", rates, problem.frame.axes(coordinates)[:, :2])
             sites = sites.seen_from(velocity[:, None])
-        shape = count, len(rows), size, size
-        local = Quadratics(np.empty(shape[:2]), np.empty(shape[:3]), np.zeros(shape))
-        measured = self.kinds[which], self.values[which], self.periods[which]
-        _differentiate(*linearise(problem, sites, coordinates), *measured, self._steps, local)
-        return local
+        predicted, slopes = linearise(problem, sites, coordinates)
+        every_type = np.concatenate([predicted[:, None], slopes], axis=1).transpose(2, 3, 0, 1)
+        own_type = every_type[:, np.arange(len(kinds)), kinds]
+        return np.ascontiguousarray(own_type).reshape(size + 1, count, len(kinds), 4)
 
     @cached_property
-    def _steps(self) -> Array:
-        """Shape (5, 1, 4): no step, then one along each axis of the state."""
-        steps = np.zeros((5, 1, 4))
-        steps[1, 0, 0] = steps[2, 0, 1] = _STEP_SHARE * self.size
-        steps[3, 0, 2] = steps[4, 0, 3] = 1.0
-        return steps
+    def _models(self) -> tuple[Array, Array]:
+        """The compiled models' addresses, if there are any, and each value's site."""
+        addresses, sites = models_of(self.problem, self.problem.sites)
+        return addresses, sites[self.rows] if len(addresses) else sites
+
+    @cached_property
+    def _height(self) -> float:
+        return float(self.problem.height[0])
 
 
 def _fellows(problem: Problem, rows: Array, kinds: Array) -> Array:
@@ -117,28 +140,62 @@ def _fellows(problem: Problem, rows: Array, kinds: Array) -> Array:
 
 
 @subkernel
-def _differentiate(
+def _predict(
+    addresses: Array,
+    kind: int,
+    site: Array,
+    east: Array,
+    north: Array,
+    height: float,
+    modelled: Array,
     predicted: Array,
-    slopes: Array,
+) -> None:
+    for i in range(len(predicted)):
+        run_model(addresses, kind, (east[i], north[i], height), site, 0, 1, modelled)
+        predicted[i] = modelled[0]
+
+
+@subkernel
+def _probe(
+    addresses: Array,
     kinds: Array,
+    sites: Array,
+    states: Array,
+    height: float,
+    step: float,
+    probed: Array,
+) -> None:
+    """Fill in each prediction and its three slopes: shape (probes, states, measurements, 4).
+
+    The probes are the state itself, then the state moved along each of its axes in turn.
+    """
+    for probe in range(3):
+        for c in range(len(states)):
+            point = states[c, 0] + step * (probe == 1), states[c, 1] + step * (probe == 2), height
+            for m in range(len(kinds)):
+                run_model(addresses, kinds[m], point, sites, m, m + 1, probed[probe, c])
+
+
+@subkernel
+def _differentiate(
+    probed: Array,
     values: Array,
     periods: Array,
-    steps: Array,
-    local: Quadratics,
+    position_step: float,
+    residuals: Array,
+    gradients: Array,
+    hessians: Array,
 ) -> None:
-    """The probes are every state, then every state moved along its first axis, and so on."""
-    residuals, gradients, hessians = local
     count, measurements, size = gradients.shape
     for c in range(count):
         for m in range(measurements):
-            kind = kinds[m]
-            residuals[c, m] = wrap(values[m] - predicted[kind, c, m], periods[m])
+            residuals[c, m] = wrap(values[m] - probed[0, c, m, 0], periods[m])
             for i in range(size):
-                moved, step = (i + 1) * count + c, steps[i + 1, 0, i]
-                by_velocity = (predicted[kind, moved, m] - predicted[kind, c, m]) / step
-                gradients[c, m, i] = slopes[kind, i, c, m] if i < 2 else by_velocity
+                step = position_step if i < 2 else _SPEED_STEP
+                by_velocity = (probed[i + 1, c, m, 0] - probed[0, c, m, 0]) / step
+                gradients[c, m, i] = probed[0, c, m, i + 1] if i < 2 else by_velocity
                 for j in range(2):
-                    second = (slopes[kind, j, moved, m] - slopes[kind, j, c, m]) / step
+                    second = (probed[i + 1, c, m, j + 1] - probed[0, c, m, j + 1]) / step
                     hessians[c, m, i, j] = second
                     if i >= 2:
                         hessians[c, m, j, i] = second

@@ -56,28 +56,25 @@ def tile(
     vertices, joined = trace(scalars, index, box)
     if not joined.any():
         return Tiles(*np.empty((2, 0, 2)), *np.empty((2, 0)))
-    band, extent = project(scalars, index, variance, vertices), max((box[1] - box[0]).tolist())
+    band, _ = project(scalars, index, variance, vertices)
+    extent = max(box[1, 0] - box[0, 0], box[1, 1] - box[0, 1])
     # A few tiles must not all be spent on the sharp turns beside the sensors.
     lengths = extent / 16 if count else 0.0, extent / 6
     stations = np.empty((3, (count or _MOST_TILES) + len(joined), 2))
     placed = _place(band, joined, *lengths, count or 0, np.empty(len(vertices)), stations)
     first, middle, last = stations[0, :placed], stations[1, :placed], stations[2, :placed]
-    half = np.maximum(_distances(first, last) / 2, 1e-9 * scalars.size)
+    chords = last - first
+    half = np.maximum(np.hypot(chords[:, 0], chords[:, 1]) / 2, 1e-9 * scalars.size)
 
-    band = project(scalars, index, variance, middle)
-    if (_distances(band.points, middle) > 10 * band.widths).any():  # Precise values need more.
-        band = project(scalars, index, variance, band.points)
+    band, moved = project(scalars, index, variance, middle)
+    if moved > 10:  # Precise values need another step.
+        band, _ = project(scalars, index, variance, band.points)
     if count:
-        ends = project(scalars, index, variance, np.vstack([first, last])).points
+        ends = project(scalars, index, variance, np.vstack([first, last]))[0].points
         return Tiles((ends[:placed] + ends[placed:]) / 2, band.normals, half, band.widths)
     # Where the limit on tiles bites, widen them by what their straightness costs.
     excess = np.maximum(band.bends * half * half - band.widths / 2, 0)
     return Tiles(band.points, band.normals, half, np.hypot(band.widths, excess))
-
-
-def _distances(one: Array, other: Array) -> Array:
-    apart = one - other
-    return np.hypot(apart[:, 0], apart[:, 1])
 
 
 @subkernel
