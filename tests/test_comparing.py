@@ -139,7 +139,8 @@ def test_an_interrupted_comparison_resumes(tmp_path, scenario):
 def test_every_scenario_survives_the_trip_through_files(name, tmp_path):
     chosen = load_scenario(name)
     simulate(name, seed=2).save(tmp_path)
-    located = locate(tmp_path / "measurements.csv", tmp_path / "sensors.csv", region=chosen.region)
+    files = tmp_path / "measurements.csv", tmp_path / "sensors.csv"
+    located = locate(*files, "track" if chosen.emitters.motion else None, region=chosen.region)
     problem = draw(name, seed=2).problem
     assert np.sort(located.problem.sigmas, axis=None) == pytest.approx(
         np.sort(problem.sigmas, axis=None), nan_ok=True
