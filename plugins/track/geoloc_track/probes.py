@@ -41,17 +41,13 @@ class Found(NamedTuple):
     @classmethod
     def join(cls, parts: list["Found"]) -> "Found":
         width = max(part.rows.shape[1] for part in parts)
-        padded = [
-            part
-            if part.rows.shape[1] == width
-            else part._replace(
-                rows=np.pad(
-                    part.rows, ((0, 0), (0, width - part.rows.shape[1])), constant_values=-1
-                )
-            )
-            for part in parts
-        ]
+        padded = [part._replace(rows=padded_to(part.rows, width)) for part in parts]
         return cls(*map(np.concatenate, zip(*padded, strict=True)))
+
+
+def padded_to(rows: Array, width: int) -> Array:
+    missing = width - rows.shape[1]
+    return np.pad(rows, ((0, 0), (0, missing)), constant_values=-1) if missing else rows
 
 
 @define(kw_only=True, eq=False)
@@ -172,10 +168,8 @@ def step(
     )
     heard = live[good]
     probes.time[heard], probes.point[heard] = queries.time[good], around[good]
-    probes.velocity[heard], probes.covariance[heard] = (
-        queries.mean[good, dims:],
-        queries.covariance[good],
-    )
+    probes.velocity[heard] = queries.mean[good, dims:]
+    probes.covariance[heard] = queries.covariance[good]
     # q settles where the misses are half of what it allows, which leaves room for a turn.
     probes.noise[heard] *= np.exp(_LEARNING * np.minimum(2 * surprise[good] / dims - 1, 4))[:, None]
     probes.noise[heard] = np.maximum(
@@ -199,11 +193,9 @@ def step(
 def least_noise(covariance: Array, interval: Array) -> Array:
     """The q that moves an emitter by half its error in one interval. Less would gain little."""
     dims = covariance.shape[1] // 2
-    return (
-        0.75
-        * np.einsum("nii->ni", covariance[:, :dims, :dims]).min(axis=1, keepdims=True)
-        / interval[:, None] ** 3
-    )
+    finest = np.einsum("nii->ni", covariance[:, :dims, :dims]).min(axis=1, keepdims=True)
+    # q·Δ³/3 = σ²/4
+    return 0.75 * finest / interval[:, None] ** 3
 
 
 def lay_out(

@@ -24,7 +24,7 @@ _BIDS_AT_ONCE = 200
 _TOO_SOON = 4.0
 
 
-def straightened(detections: Detections, stiff: Fitted) -> Tracks:
+def straightened(stiff: Fitted) -> Tracks:
     """Without the rows that a stiff fit rejects, where they are a minority of their emission.
 
     Where one or two sensors decide a direction, a track can follow false rows of theirs for a

@@ -53,11 +53,9 @@ def fixes_of(fitter: Fitter, fitted: Fitted, alternative: Array) -> Fixes:
             fixes.extras[str(kind.offset)] = values.offsets(linear, column) / kind.scale
     fixes.row_residuals[values.row, values.column] = residuals
     _judge(fitter, fitted, fixes, kept)
-    note_left_out(
-        fixes,
-        np.bincount(values.owner, wild[values.rows], len(tracks)).astype(int),
-        np.full(len(tracks), 2),
-    )
+    lost = np.bincount(values.owner, wild[values.rows], len(tracks)).astype(int)
+    # The neighbours confirm a loss, which `_judge` has seen to.
+    note_left_out(fixes, lost, np.full(len(tracks), np.inf))
 
     failed = fixes.status == "failed"
     for field in (fixes.position, fixes.covariance, fixes.residual, fixes.alternative):
@@ -96,9 +94,8 @@ def _judge(fitter: Fitter, fitted: Fitted, fixes: Fixes, kept: Array) -> None:
     unconfirmed = (near_lost > 0) & (near_freedom < 1.5)
     distrust(fixes, unconfirmed, "too few rows remain to confirm it")
 
-    widths = np.sqrt(fixes.covariance[:, 0, 0] + fixes.covariance[:, 1, 1]) / fitter.scales(
-        tracks.point
-    )
+    errors = np.sqrt(fixes.covariance[:, 0, 0] + fixes.covariance[:, 1, 1])
+    widths = errors / fitter.scales(tracks.point)
     distrust(fixes, widths > _VAGUE, "the track is barely determined here")
     unknown = ~(widths < _UNKNOWN)
     fixes.status[unknown] = "failed"

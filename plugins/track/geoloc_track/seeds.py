@@ -21,7 +21,7 @@ from geoloc_core.numerics import (
 from geoloc_track.association import Queries, associate
 from geoloc_track.detections import USUAL_PD, Detections
 from geoloc_track.fitting import Fitter
-from geoloc_track.probes import Found, Probes, lay_out
+from geoloc_track.probes import Found, Probes, lay_out, padded_to
 
 # Log odds. A seed below this is real once in 400.
 _WORTH_A_TRIAL = -6.0
@@ -46,9 +46,7 @@ def find_seeds(
         return None
     points = np.vstack([points for points, _ in candidates])
     width = max(members.shape[1] for _, members in candidates)
-    members = np.vstack(
-        [np.pad(m, ((0, 0), (0, width - m.shape[1])), constant_values=-1) for _, m in candidates]
-    )
+    members = np.vstack([padded_to(rows, width) for _, rows in candidates])
     step = max(_SLOTS_AT_ONCE // int(np.diff(detections.scan_edges).max()), 1)
     found = []
     for start in range(0, len(points), step):
