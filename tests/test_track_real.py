@@ -49,7 +49,7 @@ def test_ten_emitters_that_cross(data, every, rmse):
 
 def test_a_crowd_is_sent_to_track(data):
     located = locate(
-        pd.read_csv(data / "crossing/arrivals.csv")[:3000],
+        pd.read_csv(data / "crossing/arrivals.csv")[:1500],
         data / "crossing/sensors.csv",
         **CROSSING,
     )

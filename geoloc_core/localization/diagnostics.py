@@ -14,7 +14,7 @@ from geoloc_core.registry.discovery import registry
 
 _SAMPLE = 12
 # Arrivals at one sensor while a signal crosses the array.
-_CROWDED = 40
+_CROWDED, _NEARLY_CROWDED = 40, 60
 # A share of rows that outliers alone seldom make.
 _UNFIT = 0.15
 _LEAST_ROWS, _MOST_NAMED = 4, 5
@@ -119,14 +119,21 @@ def _of_mirrors(fixes: Fixes) -> list[str]:
 def _of_windows(problem: Problem, fixes: Fixes, tracker: str | None) -> list[str]:
     notes = []
     share = np.mean(fixes.assignment >= 0)
-    if share < 0.5 and (rate := _arrival_rate(problem)) and rate * problem.arrival_span > _CROWDED:
+    rate = _arrival_rate(problem)
+    crowd = rate and rate * problem.arrival_span
+    if share < 0.5 and crowd > _CROWDED:
         notes.append(
             f"Only {share:.0%} of the rows belong to a fix. They are too crowded to tell apart: "
-            f"{rate:.3g} arrivals a second at each sensor, or {rate * problem.arrival_span:.0f} "
+            f"{rate:.3g} arrivals a second at each sensor, or {crowd:.0f} "
             "while a signal crosses the array. It would help to add an emitter or event column, "
             "to keep only the strongest arrivals or one band, or to time them more precisely."
             + f" If the same emitters sound again and again, use -m {tracker}."
             * bool(tracker)
+        )
+    elif tracker and crowd > _NEARLY_CROWDED:
+        notes.append(
+            f"The rows are crowded: {crowd:.0f} arrivals at each sensor while a signal crosses "
+            f"the array. If the same emitters sound again and again, -m {tracker} does better."
         )
     elif share < 0.1:
         notes.append(

@@ -104,7 +104,8 @@ class _Search:
             (2, "local", lambda fitted: _without_ends(reassign(fitted, _WEAK))),
             (1, "local", lambda fitted: filled(detections, fitter, fitted, 0.0)),
         ]
-        for steps, noise, stage in [*stages, *stages, (3, "local", reassign), (1, "local", relink)]:
+        stages += [*stages, (3, "local", reassign), (1, "local", relink)]
+        for steps, noise, stage in stages:
             if len(tracks):
                 tracks = stage(fitter.fit(self._claimed(tracks), steps, noise))
         return tracks
