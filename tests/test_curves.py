@@ -10,8 +10,9 @@ from linking import on_earth
 from pyproj import Geod
 
 from geoloc_core import Fixes, Measurement, build_problem, locate, register
-from geoloc_core.display.curves import fix_of_each_row, measurement_curves
+from geoloc_core.display.curves import measurement_curves
 from geoloc_core.display.tracing import trace
+from geoloc_core.interfaces.fixes import owners
 from scenes import FLAGS, SOUND, SQUARE, arrivals, bearings
 
 STATED = FLAGS | {"self_calibrate": "off"}
@@ -20,7 +21,7 @@ BOX = np.array([[-500, -500, 0], [1500, 1500, 0]])
 
 def curves_of(located):
     problem, fixes = located.problem, located.arrays
-    (curves,) = measurement_curves(problem, fixes, fix_of_each_row(problem, fixes))
+    (curves,) = measurement_curves(problem, fixes, owners(problem, fixes))
     return curves
 
 
@@ -127,7 +128,7 @@ def test_a_fix_on_one_row_has_a_circle_and_a_spare_row_has_no_fix():
     assignment = np.array([0, *[-1] * 5, *[1] * 6])
     fixes = evolve(located.arrays, assignment=assignment, group=np.zeros(2, dtype=int))
     problem = evolve(located.problem, group=np.zeros(12, dtype=int))
-    owner = fix_of_each_row(problem, fixes)
+    owner = owners(problem, fixes)
     assert list(owner) == list(assignment)
     (curves,) = measurement_curves(problem, fixes, owner)
     assert distances(traced(curves)[0], SQUARE[0]) == pytest.approx(500, abs=0.01)

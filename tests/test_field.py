@@ -72,6 +72,14 @@ def test_a_wrong_model_taken_as_stated_gives_no_ok_fix(case, labelled):
     assert figures(runs(case, 3, labelled), self_calibrate="off").ok == 0
 
 
+@pytest.mark.parametrize("survey", [30, 60])
+def test_a_survey_that_is_off_by_much_of_the_array(survey):
+    result = figures(draws("field", 10, {"faults.survey": survey, **LABELLED}))
+    assert result.ok > 0.85
+    assert result.held > 0.8
+    assert result.far < 0.02
+
+
 @pytest.mark.parametrize(("size", "speed"), [(5, 343), (2e6, 3e8)])
 def test_a_room_and_a_continent(size, speed):
     seconds = size / 1000 * 343 / speed

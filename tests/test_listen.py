@@ -170,6 +170,26 @@ def test_unsynchronised_recorders_are_never_passed_in_silence(meadow, seed):
     assert "Check the start times" in " ".join(heard.notes)
 
 
+def test_events_that_may_fit_by_chance_give_no_ok_fix(meadow, tmp_path):
+    folder, _ = meadow
+    sensors = pd.read_csv(folder / "sensors.csv")
+    mixed_up = sensors.assign(sensor=sensors.sensor.to_numpy()[[3, 8, 5, 0, 7, 2, 4, 6, 1]])
+    heard = listen(folder / "recordings.csv", mixed_up, speed=343)
+    heard.save(tmp_path / "calls.csv")
+    located = locate(tmp_path / "calls.csv")
+    assert len(located)
+    assert "ok" not in set(located.fixes.status)
+    assert located.fixes.reason.str.contains("may fit by chance").any()
+
+
+def test_the_survey_is_passed_on(meadow):
+    folder, _ = meadow
+    sensors = pd.read_csv(folder / "sensors.csv").assign(sigma_position=np.arange(9.0))
+    table = listen(folder / "recordings.csv", sensors, speed=343).measurements
+    assert "doubt" not in table
+    assert list(table.sigma_position) == [int(name[1:]) - 1 for name in table.sensor]
+
+
 def test_recordings_as_they_come(tmp_path):
     """Other rates, depths and starts, several files, shared files, a gap and a blanked stretch."""
     truth = simulate_audio(tmp_path, seconds=12, kinds=CALLS, walls=0)

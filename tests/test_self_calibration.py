@@ -80,6 +80,7 @@ def test_one_misplaced_sensor_does_not_move_the_array():
     located = locate(table, **FLAGS)
     assert numbers(r"misplaced: S2 by (\d+) m", located) == [pytest.approx(50, abs=5)]
     assert judged(located)[0] < 1.3 * judged(locate(scene(), **FLAGS))[0]
+    assert located.health.set_index("sensor").moved["S2"] == pytest.approx(50, abs=5)
 
 
 @pytest.mark.parametrize(("noise", "says"), [(0.012, "S2 is the noisiest"), (2, "events: S2")])
@@ -120,6 +121,19 @@ def test_emitters_in_one_place_get_wider_ellipses_and_stay_put():
         assert np.hypot(*(xy(fixes) - xy(plain)).mean(axis=0)) < fixes.ellipse_major.mean() / 2
         held.append(judged(located, emitters)[1])
     assert np.mean(held) >= 0.8
+
+
+def test_an_array_with_its_names_mixed_up_gives_no_ok_fix():
+    """Ranges fit any array of the right shape, wherever it lies and whichever way it faces."""
+    ranges = np.linalg.norm(EMITTERS[:, None] - SENSORS, axis=2)
+    event, sensor = np.indices(ranges.shape).reshape(2, -1)
+    noise = np.random.default_rng(0).normal(size=ranges.size)
+    table = {"event": event, "sensor": sensor, "range": ranges.ravel() + noise}
+    mixed_up = SENSORS[[1, 0, 3, 2, 4, 5, 7, 6]]
+    located = locate(table, mixed_up, sigma={"range": 1})
+    assert "ok" not in set(located.fixes.status)
+    assert "swapped names" in " ".join(located.notes)
+    assert "ok" not in set(locate(table, mixed_up, calibration=located.calibration).fixes.status)
 
 
 def test_too_few_rows_ask_for_a_sigma():

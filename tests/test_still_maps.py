@@ -30,6 +30,15 @@ def test_tracks_are_lines_in_time_order():
         assert line == pytest.approx(real[["x", "y"]].to_numpy(), abs=2)
 
 
+def test_fixes_and_tracks_have_their_own_names_and_unnamed_sensors_none():
+    def texts(located):
+        return {text.get_text() for text in located.plot().axes[0].texts}
+
+    assert texts(locate(walks()[0], method=ByEmitter(), **STATED)) >= {"east", "north"}
+    table = arrivals([300, 400], sigma=1e-3).drop(columns="sensor").assign(event="doe")
+    assert texts(locate(table, **STATED)) == {"doe", "200 m"}
+
+
 def test_the_close_up_and_the_scale_bar_are_in_true_metres():
     located = locate(on_earth(arrivals([300, 400], sigma=1e-3), 75, 179.99), **STATED)
     overview, close_up = located.plot().axes

@@ -1,6 +1,7 @@
 """Signals, dead workers and hopeless jobs, with real processes."""
 
 import os
+import re
 import signal
 import sys
 from pathlib import Path
@@ -130,7 +131,9 @@ def test_every_finished_run_is_kept(tmp_path):
 def test_the_command_resumes_after_ctrl_c(geoloc):
     command, kept = "compare musicki-fine -m ml -o r.json --runs", Path("r.json.partial")
     with started([*GEOLOC, *command.split(), "1000000", "--workers", "2"], ".") as process:
-        wait_until(lambda: kept.exists() and kept.read_text().count("\n") > 20)
+        # Workers finish in any order. A line is whole once another follows it.
+        first = [rf'"task": "0 {run}".*\n' for run in range(5)]
+        wait_until(lambda: kept.exists() and all(re.search(p, kept.read_text()) for p in first))
         press_ctrl_c(process)
         assert ending(process)[0] == 130
     assert "Resumed after 5 of 5 runs." in geoloc(command, 5).err

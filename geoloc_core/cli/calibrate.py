@@ -56,10 +56,10 @@ def calibrate(
             measurements, beacons=beacons, estimate_speed=estimate_speed, **given
         )
         outputs.write(calibration)
-    _show_calibration(calibration)
+    _show_calibration(calibration, estimate_speed)
 
 
-def _show_calibration(calibration: "Calibration") -> None:
+def _show_calibration(calibration: "Calibration", estimate_speed: bool) -> None:
     rows = []
     for name, entry in calibration.sensors.items():
         row = {"sensor": name}
@@ -85,5 +85,7 @@ def _show_calibration(calibration: "Calibration") -> None:
     )
     if calibration.reference is not None:
         say(f"Times will be on the clock of {calibration.reference}.")
-    if calibration.speed is not None:
-        say(f"The speed is {calibration.speed * calibration.speed_factor:.6g} m/s.")
+    if calibration.speed is not None and estimate_speed:
+        say(f"The speed is {calibration.speed:.6g} m/s.")
+    elif calibration.speed is not None and calibration.speed_factor == 1:
+        say(f"The speed was kept at {calibration.speed:.6g} m/s. --estimate-speed refines it.")

@@ -9,7 +9,7 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.patheffects import withStroke
 
 from geoloc_core.base.arrays import Array, in_three_dimensions, wrapped
-from geoloc_core.display.curves import fix_of_each_row, measurement_curves
+from geoloc_core.display.curves import measurement_curves
 from geoloc_core.display.places import sensor_places
 from geoloc_core.display.style import (
     CURVE_COLOURS,
@@ -22,7 +22,7 @@ from geoloc_core.display.style import (
     literal,
 )
 from geoloc_core.display.tracks import track_members, track_numbers
-from geoloc_core.interfaces.fixes import ELLIPSE_SCALE, Fixes
+from geoloc_core.interfaces.fixes import ELLIPSE_SCALE, Fixes, owners
 from geoloc_core.interfaces.problem import Problem
 
 _MOST_ELLIPSES, _MOST_NAMES, _NAME_LENGTH = 2000, 40, 18
@@ -119,8 +119,8 @@ class Chart:
             real = self.xy(self.problem.frame.coordinates(np.nan_to_num(truth)))
             self.axes.plot(*real, "x", color=INK, ms=size, mew=size / 6, label="truth", zorder=5)
 
-    def draw_tracks(self, fixes: Fixes) -> None:
-        """Each with its number ahead of its latest fix."""
+    def draw_tracks(self, fixes: Fixes, labels: Array | None = None) -> None:
+        """Each with its group's label, or else its number, ahead of its latest fix."""
         if not (tracks := track_members(fixes)):
             return
         points = self.problem.frame.coordinates(fixes.position)
@@ -132,11 +132,19 @@ class Chart:
             east, north, _ = line[-1] - line[max(len(line) - 4, 0)]
             ahead = 9 * np.exp(1j * np.arctan2(north, east))
             style = {"color": shade, "fontweight": "bold", "ha": "center", "va": "center"}
-            self._label(str(number), line[-1], (ahead.real, ahead.imag), **style)
+            text = "" if labels is None else labels[fixes.group[tracks[number][-1]]][:_NAME_LENGTH]
+            if text:
+                style["ha"] = "left" if ahead.real > 0 else "right"
+            self._label(text or str(number), line[-1], (ahead.real, ahead.imag), **style)
+
+    def label_fixes(self, fixes: Fixes, labels: Array) -> None:
+        points = self.problem.frame.coordinates(fixes.position)
+        for text, point in zip(labels[fixes.group], points, strict=True):
+            self._label(text[-_NAME_LENGTH:], point, (8, 6), color=INK, fontweight="bold")
 
     def draw_curves(self, fixes: Fixes, most: int, **style: Any) -> None:
         """Up to `most` of each type for each fix."""
-        owner = fix_of_each_row(self.problem, fixes)
+        owner = owners(self.problem, fixes)
         for curves in measurement_curves(self.problem, fixes, owner):
             lines = curves.take(curves.at_most(most)).within(self.box)
             shade = CURVE_COLOURS[curves.column % len(CURVE_COLOURS)]
@@ -202,11 +210,12 @@ class Chart:
         metres = (axes * np.sqrt(np.abs(variances))[:, None] @ circle).swapaxes(1, 2)
         stretch = self.problem.frame.stretch(points[chosen])[:, None, :2]
         outlines = np.moveaxis(self.xy(points[chosen, None, :2] + metres / stretch), 0, -1)
-        crowding = np.abs(metres).max(axis=(1, 2)) / np.ptp(self.box[:, 1]) * len(fixes) / 30
-        strength = np.clip(3 / np.sqrt(len(fixes)), 0.3, 1) / np.maximum(crowding, 1) ** 0.6
+        sizes = np.abs(metres).max(axis=(1, 2)) / np.ptp(self.box[:, 1])
+        crowding = np.maximum(sizes * len(fixes) / 30, 1)
+        strength = np.clip(3 / np.sqrt(len(fixes)), 0.3, 1) / crowding**0.6
         ellipses = PolyCollection(
             outlines,  # type: ignore[arg-type]
-            facecolors=np.column_stack([shades[:, :3], 0.14 * strength]),
+            facecolors=np.column_stack([shades[:, :3], 0.14 * strength * (sizes < 1)]),
             edgecolors=np.column_stack([shades[:, :3], strength]),
             linewidths=0.4 + strength,
             zorder=3,

@@ -108,16 +108,6 @@ class Curves:
         return lines
 
 
-def fix_of_each_row(problem: Problem, fixes: Fixes) -> Array:
-    """The assignment; but a row that was left out belongs to its event's fix, if there is one."""
-    if not problem.labelled or not len(fixes):
-        return fixes.assignment
-    only = np.full(max(problem.group.max(initial=0), fixes.group.max()) + 1, -1)
-    only[fixes.group] = np.arange(len(fixes))
-    only[np.flatnonzero(np.bincount(fixes.group) > 1)] = -1
-    return np.where(fixes.assignment >= 0, fixes.assignment, only[problem.group])
-
-
 def anchors(problem: Problem, fixes: Fixes, owner: Array) -> Array:
     """Each fix in search coordinates; or where it failed, the middle of its sensors."""
     points = problem.frame.coordinates(fixes.position)

@@ -24,9 +24,16 @@ _SHAPE = 1.35
 
 
 def map_figure(
-    problem: Problem, fixes: Fixes, names: Array | None = None, truth: Array | None = None
+    problem: Problem,
+    fixes: Fixes,
+    names: Array | None = None,
+    truth: Array | None = None,
+    labels: Array | None = None,
 ) -> Figure:
-    """Everything, and beside it a close-up of one typical fix."""
+    """Everything, and beside it a close-up of one typical fix.
+
+    `names` are the sensors', and `labels` the groups'.
+    """
     placed = fixes.take(np.isfinite(fixes.position[:, 0]))
     if len(placed):
         figure, panels = new_figure(12, 5.7, 1, 2, width_ratios=[_SHAPE, 1])
@@ -34,7 +41,9 @@ def map_figure(
         figure, panels = new_figure(7.2, 5.7)
     chart = Chart(panels[0], problem)
     chart.frame_around(chart.sensors, *_points(problem, [placed], truth), margin=0.1, shape=_SHAPE)
-    chart.draw_tracks(placed)
+    chart.draw_tracks(placed, labels)
+    if labels is not None and len(placed) <= _FEW_FIXES and not track_members(placed):
+        chart.label_fixes(placed, labels)
     chart.draw_sensors(names)
     chart.draw_fixes(placed, truth)
     chart.draw_scale_bar()

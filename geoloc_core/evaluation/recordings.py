@@ -27,6 +27,7 @@ from geoloc_core.io.read_options import ReadOptions
 from geoloc_core.io.tabular.table import TableSource
 from geoloc_core.io.to_problem import Recording
 from geoloc_core.localization.result import Located
+from geoloc_core.localization.running import with_doubts
 from geoloc_core.registry.discovery import registry
 
 
@@ -106,6 +107,7 @@ def compare_on_recording(
     windows = recording.labels["window"].unique() if "window" in recording.labels else None
     for index, label in enumerate(labels):
         fixes, took, error = attempts[index]
+        fixes = with_doubts(fixes, problem, recording.detections)
         found = read_point_table(
             Located(label, [], recording, fixes).fixes, label, notes, projection
         )

@@ -154,5 +154,15 @@ class Fixes:
         )
 
 
+def owners(problem: Problem, fixes: Fixes) -> Array:
+    """Each row's fix; and where its event has just one, even if the estimator left the row out."""
+    if not problem.labelled:
+        return fixes.assignment
+    by_group = np.full(max(problem.group.max(initial=0), fixes.group.max(initial=0)) + 1, -1)
+    single = np.flatnonzero(np.bincount(fixes.group)[fixes.group] == 1)
+    by_group[fixes.group[single]] = single
+    return np.where(fixes.assignment >= 0, fixes.assignment, by_group[problem.group])
+
+
 def _united(name: str, pieces: Sequence[Fixes]) -> Array:
     return np.concatenate([getattr(fixes, name) for fixes in pieces])

@@ -6,16 +6,22 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from geoloc_core.interfaces.measurement import Measurement
+from geoloc_core.io.columns import SOUND_DETAILS
 from geoloc_core.io.tabular.headers import bare_name
 from geoloc_core.io.tabular.table import Table
 from geoloc_core.io.tabular.times import is_time_of_day
 
-# What `listen` adds to describe each sound. Together they mark its table, and need no note.
-_FOR_THE_READER = {"timing", "duration", "low_hz", "high_hz"}
 _MOST_NAMED = 8
 _FRACTION = (
     r"^(?:(?:toa|time)_)?(?:frac\w*|subsec\w*|[mun]s(?:ec)?|(?:milli|micro|nano)s(?:econds?)?)$"
 )
+_EMITTERS = (
+    "animal|individual|collar|fish|bird|bat|whale|icao|icao24|hex|callsign|aircraft|flight|mmsi"
+)
+_MEASUREMENTS = {
+    "bearing": "compass|direction|angle|az|azi|brg|doa",
+    "toa": "time|timestamp|datetime|onset|pick|detected|t",
+}
 
 
 class Hint(NamedTuple):
@@ -45,21 +51,21 @@ def conversion_note(table: Table) -> list[str]:
         if both and table.headings[flat].converted and not table.headings[z].unit:
             note += f" {table.header(z)!r} has no unit: if that is not metres, add --unit {z}=UNIT."
     if table.is_tentative("z"):
-        note += " --dims 2 ignores heights."
+        note += " To leave the heights out, add --dims 2."
     return [note]
 
 
 def unused_note(table: Table, hints: Sequence[Hint]) -> list[str]:
     """One note that lists the unused columns, and says how to use those that may matter."""
     unused = [h for h in table.unused_headers() if not re.fullmatch(r"Unnamed: \d+", h)]
-    if set(unused) >= _FOR_THE_READER:
-        unused = [header for header in unused if header not in _FOR_THE_READER]
+    if set(unused) >= SOUND_DETAILS:
+        unused = [header for header in unused if header not in SOUND_DETAILS]
     if not unused:
         return []
     advice: dict[str, str] = {}
     for hint in hints:
         matched = table.headings[hint.ours].text if hint.ours in table.headings else None
-        alike = [h for h in unused if re.search(rf"(?:^|_)(?:{hint.words})(?:_|$)", _words(h))]
+        alike = [h for h in unused if _has_word(h, hint.words)]
         header = matched if matched in unused and hint.flag else next(iter(alike), None)
         if header is not None and header not in advice:
             chosen = (
@@ -96,6 +102,29 @@ def measurement_hints(
     if "event" not in table and "emitter" not in table:
         words = "^(?:g?id|ping|shot|call|annotation|(?:obs|fix|ping|shot|call|group)_(?:id|no))$"
         yield Hint(words, "event", "the same for all the rows of one emission")
+    if "emitter" not in table:
+        yield _emitter_hint(table, kinds)
+
+
+def _emitter_hint(table: Table, kinds: Sequence[Measurement]) -> Hint:
+    if "event" in table:
+        joined = f"event={table.header('event')}+{{}}"
+        return Hint(_EMITTERS, joined, "not the same for all the rows of an event")
+    dates = [header for header in table.unused_headers() if _has_word(header, "date|day")]
+    if dates and not any(kind.is_arrival_time for kind in kinds):
+        return Hint(_EMITTERS, f"event={dates[0]}+{{}}", f"located once on each {dates[0]}")
+    return Hint(_EMITTERS, "emitter", "the emitter's name")
+
+
+def likely_measurement(table: Table) -> str:
+    """For `--column`, where a table has no measurement under a name that we know."""
+    guesses = (
+        f"{ours}={header.strip()}"
+        for ours, words in _MEASUREMENTS.items()
+        for header in table.all_headers
+        if _has_word(header, words)
+    )
+    return next(guesses, "toa=NAME")
 
 
 def sensor_hints(table: Table, kinds: Sequence[Measurement], north: str) -> Iterator[Hint]:
@@ -136,5 +165,6 @@ def height_hints(table: Table, whose: str) -> Iterator[Hint]:
         yield Hint("alt|altitude|height|elev|elevation|z", "z", f"{whose} height")
 
 
-def _words(header: str) -> str:
-    return bare_name(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", header))
+def _has_word(header: str, pattern: str) -> bool:
+    words = bare_name(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", header))
+    return bool(re.search(rf"(?:^|_)(?:{pattern})(?:_|$)", words))

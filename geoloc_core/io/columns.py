@@ -19,6 +19,9 @@ SENSOR_DETAILS = {
 }
 """Optional in both the measurement table and the sensor table."""
 
+SOUND_DETAILS = {"timing", "duration", "low_hz", "high_hz"}
+"""What `listen` adds to describe each sound. Together they mark its table."""
+
 # `height` and `z` are one column inside, so that either goes with either pair.
 _SYNONYMS = {
     "sensor": "station receiver serial sensor_id station_id receiver_id hydrophone microphone",
@@ -37,6 +40,8 @@ _SYNONYMS = {
 # Tentative, the likelier first. A minus negates the column.
 _GUESSES = {
     "sensor": "recorder mic anchor channel",
+    "x": "utm_e utme",
+    "y": "utm_n utmn",
     "z": "elevation elev",
     "-z": "depth",
     "lat": "deploy_lat",
@@ -101,7 +106,7 @@ def vocabulary(
         units,
         renames or {},
         {**_by_header(_SYNONYMS, units), **(aliases or {})},
-        identifiers=("sensor", "reference", "status", *LABELS),
+        identifiers=("sensor", "reference", "status", "doubt", *LABELS),
         from_json=fixes_in_document,
         guesses=guesses,
         optional=set(extra),

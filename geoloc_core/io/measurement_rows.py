@@ -1,11 +1,13 @@
 """From a measurement table in any layout to one row a detection, with the columns that count."""
 
+import shlex
 from collections.abc import Sequence
 
 from geoloc_core.base import limits
 from geoloc_core.base.errors import InputError
 from geoloc_core.interfaces.measurement import Measurement
 from geoloc_core.io import columns
+from geoloc_core.io.column_notes import likely_measurement
 from geoloc_core.io.layouts import opensky, raven, vue, wide
 from geoloc_core.io.positions import position_columns
 from geoloc_core.io.read_options import ReadOptions
@@ -16,6 +18,7 @@ from geoloc_core.io.tabular.table import Table, TableSource
 from geoloc_core.io.tentative import settle_details
 
 _ROLE = "the measurement table"
+_ROW_DETAILS = dict.fromkeys(("strength", "listening", "doubt"), "")
 _LAYOUT_UNITS = raven.UNITS | vue.UNITS
 
 
@@ -35,6 +38,8 @@ def read_rows(
         table = opensky.unpack(table)
     table.drop(*(name for name in opensky.UNITS if name not in columns.claimed_names(kinds)))
     settle_details(table, notes)
+    if table.is_tentative("doubt") and not set(table.all_headers) >= columns.SOUND_DETAILS:
+        table.drop("doubt")  # In another program's table the word may mean anything.
     _settle_measurements(table, kinds, reading)
     _settle_positions(table, sensors, reading)
     return table
@@ -44,8 +49,9 @@ def no_measurement_column(table: Table, kinds: Sequence[Measurement]) -> InputEr
     return InputError(
         f"{table.source}: has no measurement column; its header is "
         f"{', '.join(table.all_headers)[:200]}. It needs one of "
-        f"{', '.join(kind.name for kind in kinds)}; or name yours, as in --column toa=NAME; or "
-        f"have a column for each sensor that --sensors lists.{table.grid.caveat}"
+        f"{', '.join(kind.name for kind in kinds)}; or name yours, as in --column "
+        f"{shlex.quote(likely_measurement(table))}; or have a column for each sensor that "
+        f"--sensors lists.{table.grid.caveat}"
     )
 
 
@@ -61,7 +67,7 @@ def _vocabulary(
         units,
         reading.columns,
         {"emitter_z": "emitter_height"},
-        optional=columns.SENSOR_DETAILS | {"strength": "", "listening": ""} | _LAYOUT_UNITS,
+        optional=columns.SENSOR_DETAILS | _ROW_DETAILS | _LAYOUT_UNITS,
         essential={*measured, "measurements", "begin_time", *vue.UNITS},
         claimed=columns.claimed_names(kinds),
     )

@@ -18,6 +18,7 @@ _NO_HEIGHT = (-9999, -32768, -99999)
 _OPEN_SEA = 4.5
 # A local origin can hold a sensor, but hardly this many times the others' spread away from them.
 _ISOLATION = 20
+_LEAST_PLACES = 5
 # The scale of a national grid is within this of 1.
 _SCALE_ERROR = 0.01
 
@@ -39,6 +40,24 @@ def placeholders(table: Table, plane: Array, geodetic: bool, notes: list[str]) -
                 "latitude 0, longitude 0. If that means unknown, remove those sensors."
             )
     return found
+
+
+def note_stray(table: Table, plane: Array, notes: list[str]) -> None:
+    """One place that lies far from all the others, as a lost digit or sign puts it."""
+    known = np.flatnonzero(~np.isnan(plane[:, 0]))
+    if len(known) < _LEAST_PLACES:
+        return
+    # The median of a few thousand rows is as good as that of millions.
+    middle = np.median(plane[known[:: len(known) // 4096 + 1]], axis=0)
+    distances = np.hypot(plane[known, 0] - middle[0], plane[known, 1] - middle[1])
+    furthest = distances == distances.max()
+    others = distances[~furthest]
+    if 2 * len(others) > len(known) and 0 < _ISOLATION * others.max() < distances.max():
+        notes.append(
+            f"{table.source}, row {table.rows[known[furthest][0]]}: this position is "
+            f"{distances.max() / others.max():,.0f} times as far from the middle as any other. "
+            "Check it for a lost digit or sign."
+        )
 
 
 def note_degrees(table: Table, first: str, second: str, plane: Array, notes: list[str]) -> None:

@@ -55,6 +55,8 @@ def read_places(
     placeholder = position_checks.placeholders(table, plane, geodetic, notes) & doubt
     zero = (plane == 0).all(axis=1)
     plane[placeholder] = np.nan
+    if doubt and not geodetic:
+        position_checks.note_stray(table, plane, notes)
     given = ~np.isnan(plane[:, 0])
     own_system = None if geodetic else projection
     heights = _heights(table, prefix + "z", given, own_system, bool(unchosen), notes)

@@ -10,6 +10,7 @@ from attrs import evolve
 from geoloc_core.base.arrays import Array
 from geoloc_core.base.parallel import Progress, open_executor
 from geoloc_core.calibration.from_events.findings import findings
+from geoloc_core.calibration.from_events.misfit import distrusted
 from geoloc_core.calibration.result import Calibration
 from geoloc_core.interfaces.fixes import Fixes
 from geoloc_core.io.measurement_table import read_detections
@@ -19,6 +20,7 @@ from geoloc_core.io.tabular.sources import FilePath
 from geoloc_core.io.tabular.table import TableSource
 from geoloc_core.io.to_problem import Recording, to_recording
 from geoloc_core.localization.diagnostics import diagnose, seems_to_move
+from geoloc_core.localization.remedies import mirrored_bearings
 from geoloc_core.localization.result import Located
 from geoloc_core.localization.running import (
     calibration_settings,
@@ -93,9 +95,11 @@ def locate(
     estimator = choose_estimator(problem, method, options)
     with open_executor(workers, scheduler, executor, [estimator, *problem.measurements]) as pool:
         run = run_estimator(estimator, recording, settings, pool, progress)
+    if remedy := mirrored_bearings(problem, run):
+        run = run._replace(fixes=distrusted(run.fixes), is_wrong=True, is_rebuilt=True)
     fixes, notes = run.fixes, list(recording.detections.notes)
     notes += findings(problem, run.model, names) if run.model else []
-    notes += diagnose(run, estimator, names, learn)
+    notes += diagnose(run, estimator, names, learn, remedy)
     if problem.count and not estimator.follows_motion() and seems_to_move(run.problem, fixes):
         distrust(fixes, np.ones(len(fixes), dtype=bool), "the emitter seems to move")
     if len(unmeasured := np.arange(problem.group.max() + 1, len(recording.labels))):

@@ -1,7 +1,6 @@
-"""Notes on a run as a whole: settings that were not used, and signs of a wrong speed or unit."""
+"""Notes on a run as a whole: settings that were not used, and signs that something is wrong."""
 
 import numpy as np
-from attrs import evolve
 
 from geoloc_core.base.arrays import Array, least_by
 from geoloc_core.calibration.from_events.procedure import Run
@@ -9,30 +8,40 @@ from geoloc_core.interfaces.estimator import Estimator
 from geoloc_core.interfaces.fixes import Fixes
 from geoloc_core.interfaces.problem import Problem
 from geoloc_core.localization.health import sensor_use
-from geoloc_core.models.propagation import LIGHT
+from geoloc_core.localization.remedies import FREE_CLOCKS, misreading, suspects
 from geoloc_core.registry.discovery import registry
 
-_SAMPLE = 12
 # Arrivals at one sensor while a signal crosses the array.
 _CROWDED, _NEARLY_CROWDED = 40, 60
 # A share of rows that outliers alone seldom make.
 _UNFIT = 0.15
 _LEAST_ROWS, _MOST_NAMED = 4, 5
 _FEW_SENSORS = " With few sensors an emitter looks like clutter: give --count, or an event column."
-_UNITS = {1e-3: ("milliseconds", "ms"), 1e-6: ("microseconds", "us"), 1e-9: ("nanoseconds", "ns")}
 
 
-def diagnose(run: Run, estimator: Estimator, names: Array, learning: bool) -> list[str]:
-    """`names` are the sensors', and `learning` is whether self-calibration was on."""
+def diagnose(
+    run: Run, estimator: Estimator, names: Array, learning: bool, remedy: str | None = None
+) -> list[str]:
+    """The notes on a run.
+
+    Args:
+        names: The sensors'.
+        learning: Whether self-calibration was on.
+        remedy: Another reading of the table that is known to fit better.
+    """
     problem, fixes = run.problem, run.fixes
     notes = [
         f"{estimator.name} does not use --{name}."
         for name, given in problem.knowledge().items()
         if given and name not in estimator.uses() and (name, problem.count) != ("count", 1)
     ]
-    notes += _of_misfit(run, learning) + _of_sensors(problem, fixes, names) + _of_mirrors(fixes)
+    complaint = _complaint(run)
+    remedy = remedy or (misreading(problem) if complaint else None)
+    if complaint:
+        notes.append(f"{complaint} {_advice(run, remedy, learning)}")
+    notes += _of_scraps(problem, fixes) + _of_sensors(problem, fixes, names) + _of_mirrors(fixes)
     tracker = None if estimator.follows_motion() else _tracker(problem)
-    if tracker and seems_to_move(problem, fixes):
+    if tracker and not remedy and seems_to_move(problem, fixes):
         notes.append(
             "These rows span a time, and do not fit emitters that are still. "
             f"If they move, use -m {tracker}."
@@ -67,22 +76,42 @@ def _durations(numbers: Array, times: Array) -> Array:
     return -least_by(numbers, -times) - least_by(numbers, times)
 
 
-def _of_misfit(run: Run, learning: bool) -> list[str]:
+def _complaint(run: Run) -> str | None:
     problem, (judged, bad, *_) = run.problem, run.misfit
     noise = "the learned noise" if run.model else "the stated noise"
     # One wild row in one event says nothing about the settings.
     many = 3 * bad > judged and (bad > 2 or "ok" not in run.fixes.status)
-    if many and (run.is_wrong or (problem.labelled and not run.model)):
+    if run.is_rebuilt:
+        complaint = "The events fit only another array than the stated one"
+    elif many and (run.is_wrong or (problem.labelled and not run.model)):
         complaint = f"{bad} of {judged} events do not fit {noise}"
     elif run.is_wrong:
         complaint = f"The residuals are {run.misfit.ratio:.1f} times {noise}"
     else:
-        return []
-    hint = _better_speed(problem) if problem.labelled and _in_seconds(problem).any() else None
-    advice = hint or f"Check {_suspects(problem)}."
+        return None
+    return f"{complaint}{', so no fix is ok' if run.is_wrong else ''}."
+
+
+def _advice(run: Run, remedy: str | None, learning: bool) -> str:
+    if run.is_rebuilt:
+        return remedy or "Check the sensors' positions for swapped names, rows or columns."
+    advice = remedy or f"Check {suspects(run.problem)}."
     if run.is_wrong and not learning:
-        advice += " Or let --self-calibrate auto learn what is wrong."
-    return [f"{complaint}{', so no fix is ok' if run.is_wrong else ''}. {advice}"]
+        return f"{advice} Or let --self-calibrate auto learn what is wrong."
+    if run.is_wrong and not remedy and run.problem.clock is not None:
+        return f"{advice} {FREE_CLOCKS}"
+    return advice
+
+
+def _of_scraps(problem: Problem, fixes: Fixes) -> list[str]:
+    """Clocks that are far apart break each of an emitter's pings into single rows."""
+    if not problem.labelled or problem.clock is None:
+        return []
+    sizes = np.bincount(problem.group)
+    lone = np.count_nonzero(sizes == 1)
+    if lone < _LEAST_ROWS or 2 * lone < len(problem) or 2 * (fixes.status == "ok").sum() > lone:
+        return []
+    return [f"{lone} of {len(problem)} rows are alone in their event. {FREE_CLOCKS}"]
 
 
 def _of_sensors(problem: Problem, fixes: Fixes, names: Array) -> list[str]:
@@ -138,7 +167,7 @@ def _of_windows(problem: Problem, fixes: Fixes, tracker: str | None) -> list[str
     elif share < 0.1:
         notes.append(
             f"Only {share:.0%} of the rows belong to a fix. If more should, "
-            f"check {_suspects(problem)}.{_FEW_SENSORS if problem.count is None else ''}"
+            f"check {suspects(problem)}.{_FEW_SENSORS if problem.count is None else ''}"
         )
     windows = np.unique(problem.group)
     found = np.bincount(fixes.group, minlength=windows[-1] + 1)[windows]
@@ -158,53 +187,3 @@ def _arrival_rate(problem: Problem) -> float:
         if duration > problem.arrival_span
         else 0.0
     )
-
-
-def _suspects(problem: Problem) -> str:
-    names = {name for kind in problem.measurements for name in kind.parameters}
-    suspects = [f"--{name}" for name in ("speed", "carrier") if name in names]
-    if _in_seconds(problem).any():
-        suspects += ["the times' unit", "the clocks"]
-    if problem.has_region:
-        suspects.append("--region")
-    return ", ".join([*suspects, "the positions and --sigma"])
-
-
-def _in_seconds(problem: Problem) -> Array:
-    """Which types are travel times, or differences of them."""
-    return np.array([k.unit == "seconds" and "speed" in k.parameters for k in problem.measurements])
-
-
-def _better_speed(problem: Problem) -> str | None:
-    """Rescale the times of a few events, and say so if some scale fits far better."""
-    from scipy.optimize import minimize_scalar
-
-    from geoloc_core.numerics import redundancy, search
-
-    members = max(problem.batches(), key=np.size)
-    members = members[redundancy(problem, members)[1] > 0][:_SAMPLE]
-    if not len(members):
-        return None
-    sample = problem.take(members.ravel())
-    members = np.where(members >= 0, np.arange(members.size).reshape(members.shape), -1)
-    timed = _in_seconds(problem)
-
-    def misfit(factor: float) -> float:
-        rescaled = evolve(sample, values=sample.values * np.where(timed, factor, 1))
-        return float(np.median(search(rescaled, members).best.cost))
-
-    speed = float(np.nanmedian(sample.sites["speed"]))
-    as_given = misfit(1)
-    unit = min(_UNITS, key=misfit)
-    rough = min([*np.geomspace(0.4, 2.5, 11), *(np.array([343, 1500, LIGHT]) / speed)], key=misfit)
-    bounds = (rough / 1.2, rough * 1.2)
-    tuned = minimize_scalar(misfit, bounds=bounds, options={"xatol": 1e-4 * rough})
-    # Shrinking the times to nothing can help a hopeless fit too, so the gain must be beyond that.
-    good = min(as_given, misfit(0)) / 30
-    if tuned.fun < min(good, 2 * misfit(unit) + 10):
-        return f"They fit far better at a speed of {speed * tuned.x:.4g} m/s: check --speed."
-    if misfit(unit) < good:
-        words, symbol = _UNITS[unit]
-        column = problem.measurements[int(timed.argmax())].name
-        return f"They fit far better if the times are {words}: give --unit {column}={symbol}."
-    return None

@@ -6,8 +6,7 @@ import pandas as pd
 from geoloc_core.base.arrays import Array
 from geoloc_core.calibration.from_events.array_model import ArrayModel
 from geoloc_core.calibration.from_events.findings import is_needed, relative
-from geoloc_core.calibration.from_events.finishing import owners
-from geoloc_core.interfaces.fixes import Fixes
+from geoloc_core.interfaces.fixes import Fixes, owners
 from geoloc_core.interfaces.problem import Problem
 
 
@@ -38,7 +37,7 @@ def health_table(
         values = np.linalg.norm(values, axis=1) if group == "position" else values[:, 0]
         return mean(np.append(values, np.nan)[stations])
 
-    stations = model.terms.stations.of_rows(problem)[0] if model else problem.sensor
+    stations = model.stations_of(problem)[0] if model else problem.sensor
     for column, kind in enumerate(problem.measurements):
         residuals = np.where(used, fixes.row_residuals[:, column], np.nan) / kind.scale
         table[f"residual_{kind.name}"] = np.sqrt(mean(residuals**2))

@@ -173,7 +173,11 @@ class Located:
         """A map of sensors, fixes, ellipses and tracks, and a close-up of one fix's curves."""
         from geoloc_core.display.maps import map_figure
 
-        return map_figure(self.problem, self.arrays, names=self._recording.detections.sensor_names)
+        detections, labels = self._recording.detections, self._recording.labels
+        names = detections.sensor_names if "sensor" in detections.table else None
+        keys = ["emitter"] if track_members(self.arrays) else ["emitter", "event"]
+        label = next((labels[key].to_numpy() for key in keys if key in labels), None)
+        return map_figure(self.problem, self.arrays, names, labels=label)
 
     def report(self, tiles: str | None = None) -> str:
         """A self-contained HTML page with an interactive map.

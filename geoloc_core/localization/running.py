@@ -11,17 +11,19 @@ from attrs import evolve
 from geoloc_core.base.arrays import least_by
 from geoloc_core.base.errors import InputError
 from geoloc_core.base.parallel import Progress
-from geoloc_core.calibration.from_events.finishing import owners
 from geoloc_core.calibration.from_events.procedure import NoiseUnknown, Run, solve_calibrated
 from geoloc_core.calibration.from_events.storage import model_data, one_speed, stored_model
 from geoloc_core.calibration.result import Calibration
 from geoloc_core.calibration.uncertainty import Corrected, widened
 from geoloc_core.interfaces.estimator import Estimator
-from geoloc_core.interfaces.fixes import Fixes
+from geoloc_core.interfaces.fixes import Fixes, owners
 from geoloc_core.interfaces.problem import Problem
 from geoloc_core.io.json_documents import plain
+from geoloc_core.io.measurement_table import Detections
 from geoloc_core.io.to_problem import Recording, sigma_advice
 from geoloc_core.localization.parts import solve_in_parts
+from geoloc_core.localization.remedies import FREE_CLOCKS, misreading
+from geoloc_core.numerics import distrust
 
 
 def is_on(self_calibrate: str | bool) -> bool:
@@ -60,10 +62,21 @@ def run_estimator(
         run = solve_calibrated(recording.problem, estimator, solve=solve, **settings)
     except NoiseUnknown as error:
         why = ", and these rows are too few, or fit too badly, to show it"
-        raise _ask_for_sigma(recording, error.name, why) from None
-    if isinstance(recording.detections, Corrected):
-        run = run._replace(fixes=widened(run.fixes, run.problem, recording.detections))
-    return run
+        problem = recording.problem
+        remedy = misreading(problem) or FREE_CLOCKS * (problem.clock is not None)
+        raise _ask_for_sigma(recording, error.name, why, remedy) from None
+    return run._replace(fixes=with_doubts(run.fixes, run.problem, recording.detections))
+
+
+def with_doubts(fixes: Fixes, problem: Problem, detections: Detections) -> Fixes:
+    """What the estimator cannot know: a calibration's uncertainty, and the table's own doubts."""
+    if isinstance(detections, Corrected):
+        fixes = widened(fixes, problem, detections)
+    if detections.table.has_optional("doubt"):
+        codes, doubts = detections.table.identifiers("doubt")
+        for code, doubt in enumerate(doubts):
+            distrust(fixes, np.isin(np.arange(len(fixes)), fixes.assignment[codes == code]), doubt)
+    return fixes
 
 
 def with_learned(calibration: Calibration | None, run: Run, recording: Recording) -> Calibration:
@@ -97,10 +110,10 @@ def with_left_out_residuals(problem: Problem, fixes: Fixes) -> Fixes:
     return evolve(fixes, row_residuals=residuals)
 
 
-def _ask_for_sigma(recording: Recording, name: str, why: str) -> InputError:
+def _ask_for_sigma(recording: Recording, name: str, why: str, remedy: str = "") -> InputError:
     detections = recording.detections
     kind = next(kind for kind in detections.kinds if kind.name == name)
     return InputError(
         f"{detections.table.source}: the noise of {detections.column_of(kind)} is not given{why}. "
-        f"{sigma_advice(detections, kind)}"
+        + f"{sigma_advice(detections, kind)} {remedy}".strip()
     )

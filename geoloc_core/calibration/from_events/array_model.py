@@ -3,10 +3,13 @@
 import numpy as np
 from attrs import evolve, frozen
 
-from geoloc_core.base.arrays import Array
+from geoloc_core.base.arrays import Array, in_three_dimensions
 from geoloc_core.calibration.from_events.noise import Noise
 from geoloc_core.calibration.from_events.terms import Terms
 from geoloc_core.interfaces.problem import Problem
+
+# Of the array's size. Up to here simulated ellipses hold, and mixed-up arrays lie beyond it.
+_WORST_SURVEY = 0.1
 
 
 @frozen(kw_only=True, eq=False)
@@ -54,6 +57,22 @@ class ArrayModel:
         """Whether least squares, with one sigma a value, falls short of this model."""
         return bool(self.variation.any()) or any(n.mixture.has_tails for n in self.noise.values())
 
+    @property
+    def shifts(self) -> Array:
+        """From each station's stated place to its learned one, in metres east, north and up."""
+        return self.terms.by_station(self.mean, "position")[:-1]
+
+    def rebuilds(self, stated: Problem) -> bool:
+        """Whether most sensors move further than any survey errs.
+
+        Events fix an array's shape alone. Its place and heading come from the stated positions,
+        and with swapped names or coordinates those say nothing.
+        """
+        moves = np.linalg.norm(self.shifts[self.terms.survey > 0], axis=1)
+        sigmas = np.nan_to_num(0.0 if stated.position_sigmas is None else stated.position_sigmas)
+        most = max(_WORST_SURVEY * self.terms.size, 3 * float(np.median(sigmas)))
+        return bool(len(moves) and np.median(moves) > most)
+
     def corrected(self, problem: Problem, keep_stated: bool = False) -> Problem:
         """Without the shared errors, and with the direct noise as its sigmas.
 
@@ -75,6 +94,15 @@ class ArrayModel:
             unstated=tuple(name for name in problem.unstated if name not in self.noise),
             position_sigmas=None,
         )
+
+    def stations_of(self, corrected: Problem) -> Array:
+        """`Stations.of_rows`, for a problem whose sensors this model has moved already."""
+        stations, frame = self.terms.stations, corrected.frame
+        shifts = in_three_dimensions(self.shifts[:, : corrected.dims])
+        homes = frame.from_cartesian(np.nan_to_num(stations.homes))
+        homes = frame.cartesian(homes + shifts / frame.stretch(homes))
+        homes[~stations.fixed] = np.nan
+        return evolve(stations, homes=homes).of_rows(corrected)
 
     def loosened(self, corrected: Problem) -> Problem:
         """For an estimator, which takes noise as Gaussian: sigmas that cover the tails too."""

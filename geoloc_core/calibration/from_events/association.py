@@ -7,12 +7,11 @@ from attrs import evolve
 
 from geoloc_core.base.arrays import Array, number_rows
 from geoloc_core.calibration.from_events.array_model import ArrayModel
-from geoloc_core.calibration.from_events.finishing import owners
 from geoloc_core.calibration.from_events.learning import Learner
 from geoloc_core.calibration.from_events.linear_model import Events
 from geoloc_core.calibration.from_events.sampling import Sample
 from geoloc_core.calibration.from_events.scales import Scales
-from geoloc_core.interfaces.fixes import Fixes
+from geoloc_core.interfaces.fixes import Fixes, owners
 from geoloc_core.interfaces.problem import Problem
 
 Solve = Callable[[Problem], Fixes]

@@ -11,6 +11,7 @@ from geoloc_core.calibration.from_events.association import typical_sigmas
 from geoloc_core.calibration.from_events.misfit import TOO_LARGE, TOO_SMALL
 from geoloc_core.interfaces.measurement import Measurement
 from geoloc_core.interfaces.problem import Problem
+from geoloc_core.models.measurements import Bearing
 
 # A group is named if it is this probable, and a station if it is this many sigmas from the others.
 _PROBABLE, _SIGMAS = 0.95, 3.0
@@ -28,10 +29,10 @@ def findings(stated: Problem, model: ArrayModel, names: Any = None) -> list[str]
                 stated.frame.from_cartesian(model.terms.stations.homes[station])
             )
             return f"the sensor at {place[0]:.7g}, {place[1]:.7g}"
-        return f"sensor {sensor}" if names is None else str(names[sensor])
+        return f"sensor {sensor}" if names is None else str(names[sensor]).removesuffix(" nan")
 
     shared = [*_conditions(stated, model), *_positions(stated, model, name)]
-    noises, generous = [], []
+    noises, remarks = [], []
     for kind, given in zip(stated.measurements, typical_sigmas(stated), strict=True):
         if kind.name not in model.noise:
             continue
@@ -44,15 +45,20 @@ def findings(stated: Problem, model: ArrayModel, names: Any = None) -> list[str]
         elif noise.typical() > TOO_SMALL * given:
             noises.append(f"{label} {direct}, not {quantity(given, kind)}")
         elif noise.mixture.overall(np.array(noise.typical())) < TOO_LARGE * given:
-            generous.append(
+            remarks.append(
                 f"The {kind.name} residuals are smaller than the stated {quantity(given, kind)}: "
                 f"{direct} or less. The ellipses still allow for the stated sigma."
             )
+        if isinstance(kind, Bearing) and (unstated or noise.typical() > TOO_SMALL * given):
+            remarks.append(
+                "An error that one event's bearings share leaves no residual, so the ellipses may "
+                "be too small. If trials with a known source miss by more, give that as --sigma."
+            )
         noises += _tails(kind, model, name)
     if model.has_structure and not shared:
-        shared = ["the sensors have steady errors, of a kind that these events cannot tell"]
+        shared = ["the sensors have steady errors, of a kind that only beacons could tell"]
     learned = [*shared, *noises]
-    return [f"Learned from the events: {'; '.join(learned)}.", *generous] if learned else generous
+    return [f"Learned from the events: {'; '.join(learned)}.", *remarks] if learned else remarks
 
 
 def quantity(value: float, kind: Measurement) -> str:

@@ -32,7 +32,7 @@ from geoloc_core.calibration.from_events.noise import (
 from geoloc_core.calibration.from_events.normal_equations import NormalEquations
 from geoloc_core.calibration.from_events.sampling import epochs_of
 from geoloc_core.calibration.from_events.terms import in_conditions
-from geoloc_core.interfaces.fixes import Fixes
+from geoloc_core.interfaces.fixes import Fixes, owners
 from geoloc_core.interfaces.problem import Problem
 from geoloc_core.numerics import cost_limit, grade, in_metres
 from geoloc_core.numerics.status import note_left_out
@@ -78,16 +78,6 @@ def finished(
     return result
 
 
-def owners(problem: Problem, fixes: Fixes) -> Array:
-    """Each row's fix; and where its event has just one, even if the estimator left the row out."""
-    if not problem.labelled:
-        return fixes.assignment
-    by_group = np.full(max(problem.group.max(), fixes.group.max(initial=0)) + 1, -1)
-    single = np.flatnonzero(np.bincount(fixes.group)[fixes.group] == 1)
-    by_group[fixes.group[single]] = single
-    return np.where(fixes.assignment >= 0, fixes.assignment, by_group[problem.group])
-
-
 def _whole_epochs(epochs: Array, sizes: Array) -> Iterator[Array]:
     batches = (np.cumsum(np.bincount(epochs, sizes)) // _ROWS_AT_ONCE)[epochs]
     return (batches == batch for batch in np.unique(batches))
@@ -96,7 +86,7 @@ def _whole_epochs(epochs: Array, sizes: Array) -> Iterator[Array]:
 class _Batch:
     def __init__(self, model: ArrayModel, problem: Problem, events: Events, epochs: Array) -> None:
         self.model, self.problem, self.events, self.epochs = model, problem, events, epochs
-        self.points, self.stations = events.points, model.terms.stations.of_rows(problem)
+        self.points, self.stations = events.points, model.stations_of(problem)
         self.varies, self.inflation = False, 1.0
 
     def linearise(self) -> None:

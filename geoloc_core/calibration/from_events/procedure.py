@@ -17,13 +17,13 @@ from geoloc_core.calibration.from_events.association import (
     learn_from,
 )
 from geoloc_core.calibration.from_events.cross_check import mark_contested
-from geoloc_core.calibration.from_events.finishing import finished, owners
+from geoloc_core.calibration.from_events.finishing import finished
 from geoloc_core.calibration.from_events.misfit import TOO_SMALL, Misfit, distrusted
 from geoloc_core.calibration.from_events.sampling import Sample, sample_of
 from geoloc_core.calibration.from_events.scales import with_survey_noise
 from geoloc_core.calibration.from_events.score_test import shows_structure
 from geoloc_core.interfaces.estimator import Estimator
-from geoloc_core.interfaces.fixes import Fixes
+from geoloc_core.interfaces.fixes import Fixes, owners
 from geoloc_core.interfaces.problem import Problem, arrival_span
 
 # With a smaller share of unlabelled rows in fixes, a wrong model may be hiding the events.
@@ -55,6 +55,8 @@ class Run(NamedTuple):
     misfit: Misfit
     is_wrong: bool
     """Whether the run contradicts even the final model, so that no fix is `ok`."""
+    is_rebuilt: bool = False
+    """Whether it is wrong because it fits only an array that is unlike the stated one."""
 
 
 def solve_calibrated(
@@ -83,6 +85,7 @@ def solve_calibrated(
         windows = np.zeros(len(problem), dtype=int) if problem.labelled else problem.group
     if estimator.abilities.tracks and _may_share_an_origin(problem):
         problem = problem.with_one_origin()  # It may make one emission of rows of two events.
+    as_given = problem
     for earlier in stored:
         problem = earlier.corrected(problem, keep_stated=True)
 
@@ -99,6 +102,8 @@ def solve_calibrated(
         raise NoiseUnknown(problem.unstated[0])
     if not learn and _hides_errors(run, sample):
         run = run._replace(is_wrong=True)
+    if any(model and model.rebuilds(as_given) for model in (run.model, *stored)):
+        run = run._replace(is_wrong=True, is_rebuilt=True)
     fixes = run.fixes
     for earlier in stored[:-1]:
         fixes = finished(earlier, run.problem, fixes, windows, refit=False)

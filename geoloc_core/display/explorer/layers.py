@@ -12,7 +12,7 @@ import pandas as pd
 from geoloc_core.base.arrays import Array
 from geoloc_core.base.errors import printable
 from geoloc_core.base.frames import EQUATORIAL_RADIUS, Ellipsoid, Frame
-from geoloc_core.display.curves import Curves, anchors, fix_of_each_row, measurement_curves
+from geoloc_core.display.curves import Curves, anchors, measurement_curves
 from geoloc_core.display.explorer.packing import coarse
 from geoloc_core.display.figures import handy_unit
 from geoloc_core.display.maps import main_extent
@@ -20,7 +20,7 @@ from geoloc_core.display.places import sensor_places
 from geoloc_core.display.style import CURVE_COLOURS, STATUS_COLOURS, TRACK_COLOURS
 from geoloc_core.display.tracing import trace
 from geoloc_core.display.tracks import elapsed, track_members, track_numbers
-from geoloc_core.interfaces.fixes import Fixes
+from geoloc_core.interfaces.fixes import Fixes, owners
 from geoloc_core.interfaces.problem import Problem
 
 # The curves of a page share this many points, of about 6 bytes each; but each gets at least three.
@@ -46,7 +46,7 @@ def map_units(frame: Frame, points: Array) -> Array:
 
 def map_layers(problem: Problem, fixes: Fixes, names: Array) -> dict[str, Any]:
     """`names` are the sensors'."""
-    frame, owner = problem.frame, fix_of_each_row(problem, fixes)
+    frame, owner = problem.frame, owners(problem, fixes)
     centres = map_units(frame, anchors(problem, fixes, owner))
     others = map_units(frame, frame.coordinates(fixes.alternative))
     sensor, points = sensor_places(problem)

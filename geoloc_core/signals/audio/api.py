@@ -76,7 +76,7 @@ def listen(
             parts[index] = Part(*work[index][:3], scene)
             if progress:
                 progress(len(parts), len(work))
-    return Listened([parts[at] for at in sorted(parts)], found, table.names, space, notes)
+    return Listened([parts[at] for at in sorted(parts)], found, table, space, notes)
 
 
 def _checked_band(band: Sequence[float] | None) -> tuple[float, float] | None:

@@ -12,6 +12,7 @@ from attrs import evolve
 from geoloc_core.base.arrays import Array
 from geoloc_core.base.timestamps import Instants
 from geoloc_core.io.atomic_write import check_target, csv_text, write_files
+from geoloc_core.io.sensor_table import SensorTable
 from geoloc_core.io.tabular.sources import FilePath
 from geoloc_core.io.tabular.times import time_text
 from geoloc_core.signals.audio.events import Event
@@ -23,19 +24,27 @@ from geoloc_core.signals.audio.scene import Part
 # A sound that fits no place is refused once at each sensor, and so are some of its echoes.
 _REFUSED_FOR_EACH = 8
 _COLUMNS = (
-    "window event emitter sensor toa sigma_toa strength listening x y z speed emitter_height "
-    "timing duration low_hz high_hz"
+    "window event emitter sensor toa sigma_toa strength listening x y z sigma_position speed "
+    "emitter_height timing duration low_hz high_hz doubt"
 )
+_OPTIONAL = ["window", "emitter", "z", "sigma_position", "emitter_height", "doubt"]
 
 
 class Listened:
     """The result of `listen`."""
 
     def __init__(
-        self, parts: list[Part], found: Recordings, names: Array, space: Space, notes: list[str]
+        self,
+        parts: list[Part],
+        found: Recordings,
+        table: SensorTable,
+        space: Space,
+        notes: list[str],
     ) -> None:
-        self._parts, self._found, self._names, self._space = parts, found, names, space
+        self._parts, self._found, self._names, self._space = parts, found, table.names, space
+        self._survey = table.column("sigma_position")
         self._events = list(self._named_events())
+        self._by_chance = sum(part.scene.refused for part in parts) > _REFUSED_FOR_EACH * len(self)
         self._path_error = {
             timing: path_error(
                 [(e, part.geometry) for part, e in self._events if e.timing == timing]
@@ -127,9 +136,10 @@ class Listened:
             yield (
                 *(block.window, event.name, event.label, self._names[sensors[at]]),
                 *(block.begin + event.toa[at], float(f"{sigmas[at]:.3g}")),
-                *(round(event.strength[at], 1), int(listening), *positions[at], geometry.speed),
-                *(self._space.emitter_height, event.timing, round(event.duration, 4)),
-                *(round(edge) for edge in event.band),
+                *(round(event.strength[at], 1), int(listening), *positions[at]),
+                *(self._survey[sensors[at]], geometry.speed, self._space.emitter_height),
+                *(event.timing, round(event.duration, 4), *(round(edge) for edge in event.band)),
+                "most sounds fit no place, so this one may fit by chance" * self._by_chance,
             )
 
     def _time_text(self, seconds: Array) -> Array:
@@ -139,7 +149,7 @@ class Listened:
     def _in_users_terms(self, table: pd.DataFrame) -> pd.DataFrame:
         unused = [
             column
-            for column in table.columns.intersection(["window", "emitter", "z", "emitter_height"])
+            for column in table.columns.intersection(_OPTIONAL)
             if (table[column].isna() | (table[column] == "")).all()
         ]
         table = table.drop(columns=[*unused, *["z"] * self._space.ignores_heights], errors="ignore")
@@ -157,10 +167,11 @@ class Listened:
                 "No sound reached enough sensors at times that fit one place. Check the start "
                 "times, the positions and the speed; --band and --dims 2 may help."
             )
-        elif sum(part.scene.refused for part in self._parts) > _REFUSED_FOR_EACH * len(self):
+        elif self._by_chance:
             yield (
-                "Most loud sounds fit no place, so these events may fit by chance. Check the start "
-                "times, the positions and the speed, and look at the --report."
+                "Most loud sounds fit no place, so these events may fit by chance, and none of "
+                "their fixes will be ok. Check the start times, the positions and the speed, and "
+                "look at the --report."
             )
         for timing, share in self._path_error.items():
             yield (

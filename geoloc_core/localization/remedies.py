@@ -1,0 +1,125 @@
+"""When a run does not fit: another reading of its values that does, or else what to check."""
+
+from typing import NamedTuple
+
+import numpy as np
+from attrs import evolve
+
+from geoloc_core.base.arrays import Array, wrapped
+from geoloc_core.calibration.from_events.procedure import Run
+from geoloc_core.interfaces.problem import Problem
+from geoloc_core.models.measurements import Bearing
+from geoloc_core.models.propagation import LIGHT
+from geoloc_core.numerics import redundancy, search
+
+FREE_CLOCKS = "If the clocks run free, tie them together first with geoloc calibrate."
+
+_SAMPLE, _LEAST_EVENTS = 12, 4
+# Another reading is named if it leaves this many times less of the squared residuals.
+_GAIN_IN_TIME, _GAIN_IN_ANGLE = 30, 8
+_UNITS = {1e-3: ("milliseconds", "ms"), 1e-6: ("microseconds", "us"), 1e-9: ("nanoseconds", "ns")}
+# Each is the `start` and `factor` that make the true bearing, in radians.
+_CONVENTIONS = {
+    (np.pi, 1): "point from the emitter to the sensor: add 180° to each",
+    (np.pi / 2, -1): "count anticlockwise from east: take each from 90°. Or x and y are swapped",
+    (0.0, -1): "count anticlockwise from north: take each from 360°",
+}
+
+
+class _Sample(NamedTuple):
+    """A few events with more values than unknowns."""
+
+    problem: Problem
+    members: Array
+
+    @classmethod
+    def of(cls, problem: Problem) -> "_Sample | None":
+        if not problem.labelled:
+            return None
+        members = max(problem.batches(), key=np.size)
+        members = members[redundancy(problem, members)[1] > 0][:_SAMPLE]
+        rows = np.where(members >= 0, np.arange(members.size).reshape(members.shape), -1)
+        return cls(problem.take(members.ravel()), rows) if len(members) else None
+
+    def misfit(self, columns: Array, start: float, factor: float) -> float:
+        """The typical event's least cost, if these columns are start + factor · their values."""
+        values = np.where(columns, start + factor * self.problem.values, self.problem.values)
+        return float(np.median(search(evolve(self.problem, values=values), self.members).best.cost))
+
+
+def misreading(problem: Problem) -> str | None:
+    """Read a few events' values in other ways, and say so if one fits far better."""
+    sample = _Sample.of(problem)
+    return sample and (_better_speed(sample) or _radians(sample) or _other_convention(sample))
+
+
+def mirrored_bearings(stated: Problem, run: Run) -> str | None:
+    """Biases and moved sensors can mimic another convention, and then the run seems to fit."""
+    if not (run.model and _bearings(stated).any()):
+        return None
+    sample = _Sample.of(stated)
+    return _other_convention(sample) if sample and len(sample.members) >= _LEAST_EVENTS else None
+
+
+def suspects(problem: Problem) -> str:
+    names = {name for kind in problem.measurements for name in kind.parameters}
+    found = [f"--{name}" for name in ("speed", "carrier") if name in names]
+    if _in_seconds(problem).any():
+        found += ["the times' unit", "the clocks"]
+    if problem.has_region:
+        found.append("--region")
+    return ", ".join([*found, "the positions and --sigma"])
+
+
+def _in_seconds(problem: Problem) -> Array:
+    """Which types are travel times, or differences of them."""
+    return np.array([k.unit == "seconds" and "speed" in k.parameters for k in problem.measurements])
+
+
+def _better_speed(sample: _Sample) -> str | None:
+    from scipy.optimize import minimize_scalar
+
+    # Without a sigma there is no telling a good fit from a less bad one.
+    if not (timed := _in_seconds(sample.problem)).any() or sample.problem.unstated:
+        return None
+
+    def misfit(factor: float) -> float:
+        return sample.misfit(timed, 0, factor)
+
+    speed = float(np.nanmedian(sample.problem.sites["speed"]))
+    as_given = misfit(1)
+    unit = min(_UNITS, key=misfit)
+    rough = min([*np.geomspace(0.4, 2.5, 11), *(np.array([343, 1500, LIGHT]) / speed)], key=misfit)
+    bounds = (rough / 1.2, rough * 1.2)
+    tuned = minimize_scalar(misfit, bounds=bounds, options={"xatol": 1e-4 * rough})
+    # Shrinking the times to nothing can help a hopeless fit too, so the gain must be beyond that.
+    good = min(as_given, misfit(0)) / _GAIN_IN_TIME
+    if tuned.fun < min(good, 2 * misfit(unit) + 10):
+        return f"They fit far better at a speed of {speed * tuned.x:.4g} m/s: check --speed."
+    if misfit(unit) < good:
+        words, symbol = _UNITS[unit]
+        column = sample.problem.measurements[int(timed.argmax())].name
+        return f"They fit far better if the times are {words}: give --unit {column}={symbol}."
+    return None
+
+
+def _bearings(problem: Problem) -> Array:
+    return np.array([isinstance(kind, Bearing) for kind in problem.measurements])
+
+
+def _radians(sample: _Sample) -> str | None:
+    """Read as degrees they are all but parallel, and meet well enough at infinity."""
+    sizes = np.abs(wrapped(sample.problem.values[:, _bearings(sample.problem)], 2 * np.pi))
+    if np.isnan(sizes).all() or np.nanmax(sizes) > np.radians(2 * np.pi):
+        return None
+    return "The bearings are all within 6.3° of north. For radians, give --unit bearing=rad."
+
+
+def _other_convention(sample: _Sample) -> str | None:
+    if not (own := _bearings(sample.problem)).any():
+        return None
+    costs = {meaning: sample.misfit(own, *change) for change, meaning in _CONVENTIONS.items()}
+    best = min(costs, key=costs.__getitem__)
+    if _GAIN_IN_ANGLE * costs[best] < sample.misfit(own, 0, 1):
+        return f"The bearings fit far better if they {best}."
+    return None
