@@ -72,6 +72,14 @@ def test_a_wrong_model_taken_as_stated_gives_no_ok_fix(case, labelled):
     assert figures(runs(case, 3, labelled), self_calibrate="off").ok == 0
 
 
+@pytest.mark.parametrize("fault", [{"wind": 12}, {"bias": {"toa": 0.05}}])
+def test_a_dozen_unlabelled_events_that_fit_once_rows_are_dropped(fault):
+    changes = {"faults": fault, "emitters.count": 12, "clutter": 2}
+    result = figures(draws("field", 20, changes))
+    assert result.ok > 0.85
+    assert result.far < 0.04
+
+
 @pytest.mark.parametrize("survey", [30, 60])
 def test_a_survey_that_is_off_by_much_of_the_array(survey):
     result = figures(draws("field", 10, {"faults.survey": survey, **LABELLED}))

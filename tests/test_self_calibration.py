@@ -102,6 +102,32 @@ def test_a_wind_that_veers():
     assert coverage >= 0.85
 
 
+def test_a_wind_that_is_new_for_each_event():
+    east, north = np.random.default_rng(2).normal(0, 3, (2, len(EMITTERS))).repeat(len(SENSORS), 1)
+    located = locate(in_wind(scene(), east, north), speed=SOUND)
+    changes = numbers(r"wind changes from event to event, by about ([\d.]+) m/s", located)
+    assert changes == [pytest.approx(3, abs=0.7)]
+    assert numbers(r"noise ([\d.]+) ms", located) == [pytest.approx(2, abs=0.5)]
+    assert judged(located)[1] > 0.88
+
+
+def test_noise_that_grows_with_the_range_is_no_gust():
+    table = scene()
+    ranges = np.hypot(*(xy(table) - np.repeat(EMITTERS, len(SENSORS), axis=0)).T)
+    table["toa"] += np.random.default_rng(2).normal(0, 0.01 * ranges / SOUND)
+    located = locate(table, speed=SOUND)
+    assert "event to event" not in " ".join(located.notes)
+    assert judged(located)[1] > 0.88
+
+
+@pytest.mark.parametrize("sensors", [5, 6])
+def test_one_clock_of_few_that_is_half_a_second_late(sensors):
+    table = arrivals(EMITTERS, SENSORS[:sensors], sigma=2e-3)
+    located = locate(table.assign(toa=table.toa + 0.5 * (table.sensor == "S2")), **FLAGS)
+    assert numbers(r"S2 is (\d+) ms late", located) == [500]
+    assert (located.fixes.status == "ok").mean() > 0.95
+
+
 def test_a_generous_sigma_stays_the_floor():
     learned, stated = (
         locate(scene(), speed=SOUND, sigma={"toa": 0.02}, self_calibrate=mode)

@@ -46,6 +46,8 @@ class ArrayModel:
     """That each group of terms is needed."""
     variation: Array
     """The variances, from epoch to epoch, of the log of the speed and of the wind's two parts."""
+    is_gusty: bool = False
+    """Whether each event is an epoch of its own."""
     noise: dict[str, TypeNoise]
     tail_inflation: float
     """What a covariance under noise with tails is multiplied by, for its ellipse to hold 95%."""

@@ -115,7 +115,8 @@ def _conditions(stated: Problem, model: ArrayModel) -> Iterator[str]:
         yield f"speed {speed * np.exp(factor):.{digits}g} m/s, not {speed:.{digits}g}"
     for what, variance in (("speed", speed**2 * model.variation[0]), ("wind", model.variation[1])):
         if variance:
-            yield f"the {what} changes during the run, by about {two_digits(np.sqrt(variance))} m/s"
+            when = "from event to event" if model.is_gusty else "during the run"
+            yield f"the {what} changes {when}, by about {two_digits(np.sqrt(variance))} m/s"
 
 
 def _positions(stated: Problem, model: ArrayModel, name: Callable[[int], str]) -> Iterator[str]:

@@ -62,6 +62,7 @@ def finished(
     rows = group_by(events.event)
     freedom = rows.sizes - problem.dims - sum(problem.free)
     epochs = epochs_of(problem, windows, events.rows[rows.first], freedom)
+    epochs = np.arange(len(epochs)) if model.is_gusty else epochs
     for chosen in _whole_epochs(epochs, rows.sizes):
         part = events.take(chosen)
         batch = _Batch(
@@ -130,7 +131,7 @@ class _Batch:
         # Conditions that slide by d in the course of an epoch have the variance d² / 12 in it.
         window = np.empty(len(local), dtype=windows.dtype)
         window[self.epochs[self.events.event]] = windows
-        changes = np.diff(local, axis=0)[np.diff(window) == 0]
+        changes = np.diff(local, axis=0)[(np.diff(window) == 0) & (not model.is_gusty)]
         self.sliding = np.diag((changes**2).sum(axis=0) / (12 * max(len(changes), 1)))
         self.inflation = model.tail_inflation
         posterior = posterior._replace(covariance=self.inflation * posterior.covariance)

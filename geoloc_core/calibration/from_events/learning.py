@@ -6,11 +6,13 @@ The noise begins wide and Gaussian, so that no row is called an outlier for the 
 """
 
 import numpy as np
+from attrs import evolve
 from scipy.special import chdtri, fdtri
 
 from geoloc_core.base.arrays import MAD_TO_SIGMA, Array, group_by, in_three_dimensions, length
 from geoloc_core.calibration.from_events.array_model import ArrayModel, TypeNoise
 from geoloc_core.calibration.from_events.evidence import DECISIVE, Averaged, Evidence
+from geoloc_core.calibration.from_events.gusts import gusts_in
 from geoloc_core.calibration.from_events.linear_model import Events, LinearModel, linear_model
 from geoloc_core.calibration.from_events.noise import (
     Noise,
@@ -56,7 +58,7 @@ class Learner:
         self.slices = self.paths.slices | self.terms.slices
         self.vector = np.zeros(len(self.terms) + self.paths.slopes.shape[1])
         self.variances: dict[str, float] = {}
-        self.variation = np.zeros(3)
+        self.variation, self.is_gusty = np.zeros(3), False
         firsts = events.rows[np.searchsorted(events.event, np.arange(len(events.points)))]
         self.epochs = epochs_of(sample.problem, sample.windows, firsts, self.linear.freedom)
         self.local = np.zeros((self.epochs.max() + 1, 3))
@@ -69,9 +71,10 @@ class Learner:
 
     def learn(self) -> ArrayModel:
         """Raises `LinAlgError` if the fit diverges."""
-        self.noises = [self._first_noise(column) for column in range(len(self.problem.free))]
-        self._start_far_biases()
+        self._start()
         self._converge()
+        if self._start_gusts():
+            self._converge()
         tails = with_best_tails(self.linear, self.noises, self._finest, self._extra(self.linear))
         if any(noise.has_tails for noise in tails):
             self.noises = tails
@@ -79,8 +82,16 @@ class Learner:
             self.noises = [noise.without_empty_tails() for noise in self.noises]
         return self._model()
 
-    def _first_noise(self, column: int) -> Noise:
-        linear = self.linear
+    def _start(self) -> None:
+        columns = range(len(self.problem.free))
+        self.noises = [self._first_noise(self.linear, column) for column in columns]
+        self._start_far_biases()
+        if self.vector.any():
+            # Under a noise that is as wide as they are, those biases would be dropped as needless.
+            rest = self._linearised(self.terms.corrected(self.problem, self.vector, self.stations))
+            self.noises = [self._first_noise(rest, column) for column in columns]
+
+    def _first_noise(self, linear: LinearModel, column: int) -> Noise:
         sizes = np.abs(linear.residual / linear.sigma)[linear.column == column]
         # Fitted residuals are small, and a minimal set's are zero. Too wide a start does no harm.
         scale = (
@@ -109,6 +120,28 @@ class Learner:
                     self.vector[self.terms.slices[f"bias:{kind.name}"]][
                         linear.station[values[0]]
                     ] = middle
+
+    def _start_gusts(self) -> bool:
+        """Give each event conditions of its own, if they explain much of what passed for noise."""
+        if "speed" not in self.priors:
+            return False
+        each, old = np.arange(len(self.points)), self.equations
+        residuals = old.residuals / np.sqrt(old.weights)
+        equations = NormalEquations(self.linear, old.weights, residuals, each)
+        if not (gusts := gusts_in(equations, float(np.nanmedian(self.problem.sites["speed"])))):
+            return False
+        self.local, self.epochs, self.is_gusty = self.local[self.epochs], each, True
+        self.variation = self.variation + gusts.variation
+        for column in np.unique(self.linear.column[self.linear.condition_slopes[:, 0] != 0]):
+            self.noises[column] = evolve(
+                self.noises[column], scale=self.noises[column].scale * gusts.noise
+            )
+        step = equations.local_covariances(gusts.variation / gusts.noise**2)
+        step = np.einsum("eij,ej->ei", step, equations.local_alone[1])
+        moves = equations.event_steps(np.zeros(len(self.vector)), step)[:, : self.problem.dims]
+        self.points = stepped(self.problem, self.points, moves, self.event, self.terms.size)
+        self.local = self.local + step
+        return True
 
     def _converge(self) -> None:
         for count in range(_ROUNDS):
@@ -265,6 +298,7 @@ class Learner:
             covariance=averaged.covariance[shared, shared],
             probabilities=averaged.probabilities,
             variation=self.variation,
+            is_gusty=self.is_gusty,
             noise=noise,
             tail_inflation=ellipse_inflation(linear, self.noises),
             has_structure=decisive or bool(self.variation.any()),

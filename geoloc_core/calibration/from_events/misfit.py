@@ -7,8 +7,9 @@ that, the model is wrong, and so are the fixes that happened to fit.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtr, chdtrc
+from scipy.special import bdtrc, chdtr, chdtrc
 
+from geoloc_core.base.arrays import Array
 from geoloc_core.calibration.from_events.sampling import Sample
 from geoloc_core.interfaces.fixes import Fixes
 from geoloc_core.interfaces.problem import Problem
@@ -17,6 +18,10 @@ from geoloc_core.numerics.global_search import FALSE_ALARM
 
 # In sigmas. An unassigned row this near to where a fix lacks one may well be that fix's own.
 _NEAR_MISS = 12.0
+# Shares of the time to cross the array. Misses this near are a hint, if denser than chance.
+_HINTS = np.array([1 / 200, 1 / 50, 1 / 12])
+# For each fix. An estimator's own gate loses far fewer.
+_MANY_STRAYS = 0.1
 # Fewer events than this can be bad luck.
 _LEAST_BAD = 3
 # The share of rows that one wild row makes in every third event of eight sensors.
@@ -34,6 +39,8 @@ class Misfit(NamedTuple):
     """The share of rows that were left out of their event, or are in one that fits poorly."""
     chi_square: float
     freedom: int
+    has_strays: bool = False
+    """Whether unassigned rows gather around the fixes that lack one."""
 
     @classmethod
     def of(cls, problem: Problem, fixes: Fixes, sample: Sample) -> "Misfit":
@@ -45,6 +52,7 @@ class Misfit(NamedTuple):
         costs = np.minimum(
             fixes.residual[tested] ** 2 * freedom[tested], cost_limit(freedom[tested])
         )
+        strays = False
         if problem.labelled:
             lost = np.bincount(
                 problem.group[fixes.assignment < 0], minlength=fixes.group.max(initial=0) + 1
@@ -55,10 +63,16 @@ class Misfit(NamedTuple):
             bad = poor | (lost > 0)
             counts, rows = ((bad | tested).sum(), bad.sum()), lost.sum()
         else:
-            events, rows = _near_misses(sample, fixes)
+            which, seconds, sigmas, scale = _misses(sample, fixes)
+            events, rows = (scale * count for count in _near_misses(which, seconds / sigmas))
+            strays = bool(len(which)) and _gather(
+                seconds / sample.problem.arrival_span, len(fixes) / scale
+            )
             counts = tested.sum(), min(poor.sum() + round(events), tested.sum())
         share = (rows + fixes.used[poor].sum()) / max(fixes.used.sum() + rows, 1)
-        return cls(int(counts[0]), int(counts[1]), share, costs.sum(), freedom[tested].sum())
+        return cls(
+            int(counts[0]), int(counts[1]), share, costs.sum(), freedom[tested].sum(), strays
+        )
 
     @property
     def ratio(self) -> float:
@@ -76,7 +90,7 @@ class Misfit(NamedTuple):
     @property
     def is_suspect(self) -> bool:
         """Whether more fixes are bad than the one in a thousand that the stated noise makes."""
-        return self.is_noisier or self.bad >= max(2, 0.02 * self.judged)
+        return self.is_noisier or self.has_strays or self.bad >= max(2, 0.02 * self.judged)
 
     @property
     def is_wrong(self) -> bool:
@@ -92,25 +106,48 @@ def distrusted(fixes: Fixes) -> Fixes:
     return fixes
 
 
-def _near_misses(sample: Sample, fixes: Fixes) -> tuple[float, float]:
+def _near_misses(which: Array, misses: Array) -> tuple[float, float]:
     """How many fixes, and rows, have an unassigned arrival just where they lack one.
 
-    Those in an equal band further out are taken off, as chance. Both are scaled to the whole run.
+    Those in an equal band further out are taken off, as chance.
+    """
+    band = misses // _NEAR_MISS
+    near, far = (band == 0).sum(), (band == 1).sum()
+    if near - far <= 3 * np.sqrt(near + far):
+        return 0, 0
+    return len(set(which[band == 0])) * (near - far) / near, near - far
+
+
+def _gather(shares: Array, fixes: float) -> bool:
+    """A keener test, for short runs and large errors. It is a reason to look, and no verdict.
+
+    Clutter is taken to be even to half a crossing on either side, which any window holds.
+    """
+    near, total = (shares[:, None] < _HINTS).sum(axis=0), (shares < 0.5).sum()
+    many = near - 2 * _HINTS * total > _MANY_STRAYS * fixes
+    return bool((many & (bdtrc(near - 1, total, 2 * _HINTS) < FALSE_ALARM)).any())
+
+
+def _misses(sample: Sample, fixes: Fixes) -> tuple[Array, Array, Array, float]:
+    """The unassigned arrivals at sensors that a fix lacks: that fix, their miss and sigma.
+
+    Lastly, how many fixes of the run each one of the sample stands for.
     """
     problem, owner = sample.problem, fixes.assignment[sample.rows]
     clock, taken = problem.clock, owner >= 0
     if clock is None or not problem.free[clock] or not taken.any():
-        return 0, 0
+        return np.empty(0, dtype=int), np.empty(0), np.empty(0), 0.0
     times, kind = problem.values[:, clock], problem.measurements[clock]
     spare = np.flatnonzero(~taken & ~np.isnan(times))
     fix, first = np.unique(owner[taken], return_index=True)
     # One sorted key orders the spare rows by group, and then by time.
-    reach = problem.arrival_span + 2 * _NEAR_MISS * np.nanmax(problem.sigmas[:, clock])
-    stride = np.nanmax(times) - np.nanmin(times) + 4 * reach
+    margin = max(problem.arrival_span / 2, 2 * _NEAR_MISS * np.nanmax(problem.sigmas[:, clock]))
+    reach = 2 * problem.arrival_span + margin
+    stride = np.nanmax(times) - np.nanmin(times) + 2 * reach
     keys = problem.group * stride + times
     spare, own = spare[np.argsort(keys[spare])], np.flatnonzero(taken)[first]
     emitted = problem.group[own] * stride + fixes.time[fix]
-    start, stop = np.searchsorted(keys[spare], [emitted - reach / 4, emitted + 2 * reach])
+    start, stop = np.searchsorted(keys[spare], [emitted - margin, emitted + reach])
     which = np.arange(len(fix)).repeat(stop - start)
     rows = spare[np.arange(len(which)) + (stop - np.cumsum(stop - start))[which]]
 
@@ -121,9 +158,4 @@ def _near_misses(sample: Sample, fixes: Fixes) -> tuple[float, float]:
     which, rows = fix[which[lacking]], rows[lacking]
     emitters = problem.frame.cartesian(problem.frame.coordinates(fixes.position[which]))
     misses = times[rows] - fixes.time[which] - kind.predict(emitters, problem.sites.take(rows))
-    band = np.abs(misses) / problem.sigmas[rows, clock] // _NEAR_MISS
-    near, far = (band == 0).sum(), (band == 1).sum()
-    if near - far <= 3 * np.sqrt(near + far):
-        return 0, 0
-    events = len(set(which[band == 0])) * (near - far) / near
-    return events * len(fixes) / len(fix), (near - far) * len(fixes) / len(fix)
+    return which, np.abs(misses), problem.sigmas[rows, clock], len(fixes) / len(fix)

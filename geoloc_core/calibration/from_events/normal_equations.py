@@ -72,11 +72,19 @@ class NormalEquations:
         """For each epoch's conditions: their information, their gradient, and their coupling to
         the shared terms, shape (epochs, 3, terms).
         """
-        left = self.conditions[1]
-        gather = _gather(left, self.epochs[self.model.event])
-        information, gradient = (gather @ left).reshape(-1, 3, 3), gather @ self.residuals
-        coupling = (gather @ self._slopes).toarray().reshape(len(information), 3, -1)
-        return information, gradient.reshape(-1, 3), coupling
+        information, gradient = self.local_alone
+        coupling = (self._by_epoch @ self._slopes).toarray().reshape(len(information), 3, -1)
+        return information, gradient, coupling
+
+    @cached_property
+    def local_alone(self) -> tuple[Array, Array]:
+        """The same without the coupling."""
+        information = (self._by_epoch @ self.conditions[1]).reshape(-1, 3, 3)
+        return information, (self._by_epoch @ self.residuals).reshape(-1, 3)
+
+    @cached_property
+    def _by_epoch(self) -> sparse.csr_array:
+        return _gather(self.conditions[1], self.epochs[self.model.event])
 
     def local_covariances(self, variances: Array) -> Array:
         """Each epoch's, given the shared terms, under a prior with these three variances."""

@@ -34,7 +34,13 @@ def model_data(model: ArrayModel, stated: Problem, names: Array) -> dict[str, An
         "noise": {name: attrs.asdict(noise) for name, noise in model.noise.items()},
         **{
             name: getattr(model, name)
-            for name in ("probabilities", "variation", "tail_inflation", "has_structure")
+            for name in (
+                "probabilities",
+                "variation",
+                "is_gusty",
+                "tail_inflation",
+                "has_structure",
+            )
         },
     }
 
@@ -126,6 +132,7 @@ def _structure(data: dict[str, Any], terms: Terms, covariance: Array) -> ArrayMo
         covariance=covariance,
         probabilities={name: float(p) for name, p in data["probabilities"].items()},
         variation=_numbers(data["variation"], 3),
+        is_gusty=bool(int(data.get("is_gusty", False))),
         noise=noise,
         tail_inflation=float(data["tail_inflation"]),
         has_structure=bool(int(data["has_structure"])),
