@@ -162,6 +162,17 @@ def test_an_array_with_its_names_mixed_up_gives_no_ok_fix():
     assert "ok" not in set(locate(table, mixed_up, calibration=located.calibration).fixes.status)
 
 
+def test_unlabelled_fixes_from_the_few_sensors_that_agree_are_not_ok():
+    """With two of five swapped, any four fit some array, and nothing says which four are right."""
+    rng = np.random.default_rng([0, 80, 5])
+    sensors, emitters = rng.uniform(0, 1000, (5, 2)), rng.uniform(0, 1000, (80, 2))
+    table = arrivals(emitters, sensors, sigma=2e-3)[["sensor", "toa"]]
+    places = pd.DataFrame(sensors, columns=["x", "y"]).assign(sensor=["S1", "S0", "S2", "S3", "S4"])
+    fixes = locate(table, places, speed=SOUND).fixes
+    assert "ok" not in set(fixes.status)
+    assert fixes.reason.str.contains("too few remain").any()
+
+
 def test_too_few_rows_ask_for_a_sigma():
     with pytest.raises(InputError, match=r"too few.*--sigma"):
         locate(arrivals([300, 400], SQUARE[:4], sigma=1e-3), speed=SOUND)

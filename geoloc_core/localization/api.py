@@ -20,6 +20,7 @@ from geoloc_core.io.tabular.sources import FilePath
 from geoloc_core.io.tabular.table import TableSource
 from geoloc_core.io.to_problem import Recording, to_recording
 from geoloc_core.localization.diagnostics import diagnose, seems_to_move
+from geoloc_core.localization.health import may_blame_the_wrong_sensors
 from geoloc_core.localization.remedies import mirrored_bearings
 from geoloc_core.localization.result import Located
 from geoloc_core.localization.running import (
@@ -102,6 +103,9 @@ def locate(
     notes += diagnose(run, estimator, names, learn, remedy)
     if problem.count and not estimator.follows_motion() and seems_to_move(run.problem, fixes):
         distrust(fixes, np.ones(len(fixes), dtype=bool), "the emitter seems to move")
+    if may_blame_the_wrong_sensors(run.problem, fixes, run.model):
+        why = "some sensors are left out, and too few remain to confirm that"
+        distrust(fixes, np.ones(len(fixes), dtype=bool), why)
     if len(unmeasured := np.arange(problem.group.max() + 1, len(recording.labels))):
         failed = evolve(
             Fixes.failed(problem, 0 * unmeasured, "nothing was measured"), group=unmeasured

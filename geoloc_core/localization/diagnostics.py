@@ -7,7 +7,7 @@ from geoloc_core.calibration.from_events.procedure import Run
 from geoloc_core.interfaces.estimator import Estimator
 from geoloc_core.interfaces.fixes import Fixes
 from geoloc_core.interfaces.problem import Problem
-from geoloc_core.localization.health import sensor_use
+from geoloc_core.localization.health import left_out_sensors, sensor_use
 from geoloc_core.localization.remedies import FREE_CLOCKS, misreading, suspects
 from geoloc_core.registry.discovery import registry
 
@@ -15,7 +15,7 @@ from geoloc_core.registry.discovery import registry
 _CROWDED, _NEARLY_CROWDED = 40, 60
 # A share of rows that outliers alone seldom make.
 _UNFIT = 0.15
-_LEAST_ROWS, _MOST_NAMED = 4, 5
+_LEAST_LONE, _MOST_NAMED = 4, 5
 _FEW_SENSORS = " With few sensors an emitter looks like clutter: give --count, or an event column."
 
 
@@ -109,21 +109,13 @@ def _of_scraps(problem: Problem, fixes: Fixes) -> list[str]:
         return []
     sizes = np.bincount(problem.group)
     lone = np.count_nonzero(sizes == 1)
-    if lone < _LEAST_ROWS or 2 * lone < len(problem) or 2 * (fixes.status == "ok").sum() > lone:
+    if lone < _LEAST_LONE or 2 * lone < len(problem) or 2 * (fixes.status == "ok").sum() > lone:
         return []
     return [f"{lone} of {len(problem)} rows are alone in their event. {FREE_CLOCKS}"]
 
 
 def _of_sensors(problem: Problem, fixes: Fixes, names: Array) -> list[str]:
-    rows, used = sensor_use(problem, fixes)
-    share, busy = used / np.maximum(rows, 1), rows >= _LEAST_ROWS
-    if busy.sum() < 2:
-        return []
-    # Unlabelled rows may be clutter, so those sensors are judged against the others.
-    usual = 1.0 if problem.labelled else np.median(share[busy]) / 2
-    if not problem.labelled:
-        busy &= (usual * rows >= _LEAST_ROWS) & (used < np.median(used[busy]) / 2)
-    left_out = np.flatnonzero(busy & (share < usual / 2))
+    (rows, used), left_out = sensor_use(problem, fixes), left_out_sensors(problem, fixes)
     if not len(left_out):
         return []
     which = [f"{names[s]} ({used[s]} of {rows[s]} rows used)" for s in left_out[:_MOST_NAMED]]

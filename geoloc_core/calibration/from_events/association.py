@@ -25,6 +25,7 @@ _LOOSE_TIMES, _LOOSE = 0.01, 0.03
 # Noise beyond these shares of the span means a wrong unit or speed, or that nothing fits at all.
 _MOST_NOISE_IN_TIMES, _MOST_NOISE = 0.05, 0.3
 # From further off than this, the fit may settle half-way. The note on --speed serves better.
+# A wind of that share of the speed is a fit that went astray.
 _MOST_SPEED_ERROR = 0.25
 # Sigmas between one sensor's arrivals: where association starts, and past which it is hopeless.
 _SPARSE, _CROWDED = 40, 12
@@ -53,11 +54,10 @@ def learn_from(
         most = np.maximum(spans * np.where(timed, _MOST_NOISE_IN_TIMES, _MOST_NOISE), 2 * given)
         if model is None or (_overall(model, problem) > most).any():
             return None
-        return (
-            None
-            if "speed" in model.terms.sizes and abs(model.mean[0]) > _MOST_SPEED_ERROR
-            else model
-        )
+        if "speed" not in model.terms.sizes:
+            return model
+        wind = np.hypot(*model.mean[1:3]) / np.nanmedian(problem.sites["speed"])
+        return None if max(abs(model.mean[0]), wind) > _MOST_SPEED_ERROR else model
 
     def learn(fixes: Fixes, owner: Array, outlier_widths: Array) -> ArrayModel | None:
         return plausible(_learn(sample, Events.of(problem, fixes, owner), scales, outlier_widths))

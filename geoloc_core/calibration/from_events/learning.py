@@ -68,6 +68,7 @@ class Learner:
         self._finest = np.where(unstated, _FINEST_SPAN * scales.spans(self.problem), FINEST_STATED)
         self._outlier_widths, self._fitted_terms = outlier_widths, 0.0
         self._unresolved = np.zeros(len(unstated))
+        self.noises: list[Noise] = []
 
     def learn(self) -> ArrayModel:
         """Raises `LinAlgError` if the fit diverges."""
