@@ -7,7 +7,9 @@ from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 from scipy.stats import nbinom
 
+from benchmarks.draws import draws
 from geoloc_core.numerics import Window, descend
+from geoloc_joint import Joint
 from geoloc_joint.assignment import Pairs, assign, gated_pairs
 from geoloc_joint.priors import Expectation, log_odds_of_another
 from geoloc_joint.selection import select
@@ -59,3 +61,10 @@ def test_the_prior_from_other_windows_is_their_distribution(shape):
     assert np.exp(log_odds_of_another(counts, expected)) == pytest.approx(
         (counts + 1) * law.pmf(counts + 1) / law.pmf(counts), rel=0.05
     )
+
+
+def test_bearings_from_along_two_flights_find_their_emitter():
+    """In these runs, no neighbours' bearings that are drawn at first meet near it."""
+    runs = draws("musicki-bearings", 400)
+    for run in (75, 87, 175, 262, 360, 377):
+        assert list(Joint().locate(runs[run].problem).status) == ["ok"]

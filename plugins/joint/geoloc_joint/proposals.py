@@ -103,7 +103,10 @@ class Proposer:
         first = (np.where(leading, weights, -np.inf) + rng.gumbel(size=(sets, len(live)))).argmax(
             axis=1
         )
-        keys = weights + self._nearness[live[first]][:, live] + rng.gumbel(size=(sets, len(live)))
+        nearness = self._nearness[live[first]][:, live]
+        if window.problem.clock is None:
+            nearness[1::2] = 0  # Neighbours' rough bearings seldom meet near their emitter.
+        keys = weights + nearness + rng.gumbel(size=(sets, len(live)))
         keys[np.arange(sets), first] = np.inf
         orders, leaders = live[(-keys).argsort(axis=1)], set(live[leading].tolist())
 
