@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import fft
 
-from benchmarks.timing import Row, duration, timed, within
+from benchmarks.timing import Row, duration, timed, timed_in_turns, within
 from geoloc_core import Array, listen, locate, score
 from geoloc_core.signals import simulate_audio
 
@@ -28,8 +28,9 @@ def ten_minutes() -> Iterator[Row]:
         folder = Path(name)
         truth = simulate_audio(folder, seconds=600)
         tables = (folder / "recordings.csv", folder / "sensors.csv")
-        ours, heard = timed(lambda: listen(*tables, speed=_SPEED), 2)
-        theirs, _ = timed(lambda: gcc_phat(folder), 2)
+        (ours, heard), (theirs, _) = timed_in_turns(
+            lambda: listen(*tables, speed=_SPEED), lambda: gcc_phat(folder), repeats=5
+        )
         fixes = locate(heard.measurements).fixes
         found = score(fixes, truth, radius=1, seconds=0.2)["found"]
     accuracy = f"{found} of {len(truth)} sounds within 1 m, from {len(fixes)} fixes"

@@ -5,7 +5,7 @@ from functools import partial
 
 from benchmarks.draws import draws
 from benchmarks.field import FAULTS, LABELLED, SIGMA, located
-from benchmarks.timing import Row, timed, within
+from benchmarks.timing import Row, timed_in_turns, within
 
 
 def overhead() -> Iterator[Row]:
@@ -19,11 +19,7 @@ def overhead() -> Iterator[Row]:
                 }
                 changes |= {"faults": FAULTS[case], **(LABELLED if method == "ml" else {})}
                 (draw,) = draws("field", 1, changes)
-                ours, theirs = (
-                    timed(
-                        partial(located, draw, SIGMA, self_calibrate=mode), 2 if count > 150 else 5
-                    )[0]
-                    for mode in ("auto", "off")
-                )
+                modes = (partial(located, draw, SIGMA, self_calibrate=m) for m in ("auto", "off"))
+                (ours, _), (theirs, _) = timed_in_turns(*modes, repeats=2 if count > 150 else 7)
                 work = f"`{method}`, {count:,} events of `field`, {case}; against learning off"
                 yield within(work, ours, theirs, target)

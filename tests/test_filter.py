@@ -6,10 +6,11 @@ import pandas as pd
 import pyproj
 import pytest
 from attrs import evolve
+from scipy.stats import chi2
 
 from geoloc_core import InputError, build_problem, compare, load_scenario, locate, score, simulate
 from geoloc_core.models.propagation import LIGHT
-from geoloc_core.numerics import models_of
+from geoloc_core.numerics import cost_limit, models_of
 from geoloc_core.simulation.scenario_files import scenario_data
 from geoloc_gmm_tdoa_fdoa import GaussianMixture, MixtureFilter, plot_tiles
 from geoloc_gmm_tdoa_fdoa.filtering import search_area
@@ -304,3 +305,9 @@ def test_every_hare_is_fixed_inside_an_honest_ellipse(data):
     fixes = locate(data / "hare/bearings.csv", method=GMM, sigma={"bearing": 20}).fixes
     scores = score(fixes, data / "hare/truth.csv")
     assert (scores["found"], scores["median"] < 125, scores["coverage"] > 0.75) == (46, True, True)
+
+
+def test_the_limit_on_a_long_run_s_misfit():
+    freedom = np.array([0, 1, 2, 256, 257, 10**6])
+    for part in (freedom[:4], freedom):
+        assert cost_limit(part) == pytest.approx(chi2.isf(1e-3, part.clip(1)))

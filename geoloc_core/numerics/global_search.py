@@ -16,6 +16,8 @@ from geoloc_core.numerics.likelihood import Fit, evaluate_owned, redundancy
 from geoloc_core.numerics.search_bounds import Footprint, footprint
 
 FALSE_ALARM = 1e-3
+# Degrees of freedom up to which limits are looked up, which is far quicker.
+_TABLED = 256
 """How often a fit with exactly the stated noise is called poor."""
 
 AMBIGUITY = float(2 * np.log(100))
@@ -38,12 +40,14 @@ class Minima(NamedTuple):
 def cost_limit(freedom: Array, false_alarm: float = FALSE_ALARM) -> Array:
     """The greatest chi-square that is consistent with the stated noise."""
     freedom = np.maximum(freedom, 1)
-    return _cost_limits(int(freedom.max(initial=1)), false_alarm)[freedom]
+    if freedom.max(initial=1) > _TABLED:
+        return chdtri(freedom, false_alarm)
+    return _cost_limits(false_alarm)[freedom]
 
 
-@lru_cache(maxsize=256)
-def _cost_limits(most: int, false_alarm: float) -> Array:
-    return chdtri(np.arange(most + 1), false_alarm)
+@lru_cache(maxsize=16)
+def _cost_limits(false_alarm: float) -> Array:
+    return chdtri(np.arange(_TABLED + 1), false_alarm)
 
 
 def search(problem: Problem, members: Array, hints: Array | None = None) -> Minima:

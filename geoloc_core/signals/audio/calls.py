@@ -5,6 +5,7 @@ phase with it are taken away at every sensor, and what is left is tried again, f
 """
 
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 from scipy.ndimage import maximum_filter
@@ -36,6 +37,7 @@ _AUDIBLE_DB = 10.0
 class Calls:
     def __init__(self, spectrogram: Spectrogram, geometry: Geometry) -> None:
         self._spectrogram, self._geometry = spectrogram, geometry
+        self._part = cache(lambda sensors: geometry.take(np.array(sensors)))
         # With room at both ends, so that any delay can be looked up.
         self._room = int(1.2 * geometry.crossing / spectrogram.step) + 2 * MEMORY
         shape = (len(geometry.points), spectrogram.live.shape[1] + 2 * self._room, spectrogram.hop)
@@ -53,7 +55,7 @@ class Calls:
         sensors = self._neighbours(sound)
         if len(sensors) <= self._geometry.dims or sensors[0] != sound.sensor:
             return
-        geometry = self._geometry.take(sensors)
+        geometry = self._part(tuple(sensors))
         frames, possible = self._reach(sound, geometry.spacing[0])
         lead = slice(frames.start - MEMORY, frames.stop)
         spectra = self._spectrogram.cells(sensors, lead, sound.bins)

@@ -37,8 +37,12 @@ class Packing:
         if len(allowed) < 2:
             return allowed
         uses = self._uses[allowed]
-        if uses.sum(axis=0).max() <= 1:
+        most = np.bincount(uses.indices).max()
+        if most <= 1:
             return allowed
+        if most == len(allowed):  # All share an onset, so there is room for one.
+            best_one = allowed[[self._scores[allowed].argmax()]]
+            return best_one[self._scores[best_one] > 0]
         best = milp(
             -self._scores[allowed],
             integrality=np.ones(len(allowed)),

@@ -5,7 +5,7 @@ low rate. If paths are true to a fraction of a period, as in a small array, the 
 is used. Otherwise its phase means nothing, and its envelope is used, widened to the paths' error.
 """
 
-from functools import reduce
+from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -60,14 +60,13 @@ class PairCorrelation:
         signals, size = baseband(cells)
         rate = size * spectrogram.resolution
         lags = int((geometry.crossing + _GATE * geometry.tolerance) * rate) + HALF_TAPS
-        pairs = np.column_stack(np.triu_indices(rows, 1, len(cells)))
+        pairs = _pairs(rows, len(cells))
         spectra = fft.fft(signals, fft.next_fast_len(max(signals.shape[1], lags) + lags + 1))
         top = (first_bin + cells.shape[2]) * spectrogram.resolution
         coherent, conjugates = geometry.tolerance * top < _COHERENT, spectra.conj()
         curves = np.empty((len(pairs), 2 * lags + 1), np.complex64 if coherent else np.float32)
-        for first, spectrum in enumerate(
-            spectra[: min(rows, len(cells) - 1)]
-        ):  # Few at a time stay in the cache.
+        # Few at a time stay in the cache.
+        for first, spectrum in enumerate(spectra[: min(rows, len(cells) - 1)]):
             circular = fft.ifft(spectrum * conjugates[first + 1 :], overwrite_x=True)
             own = curves[np.searchsorted(pairs[:, 0], first) :][: len(circular)]
             halves = circular[:, -lags:], circular[:, : lags + 1]
@@ -113,6 +112,11 @@ class PairCorrelation:
         delays, contrast = _ascend(self.curves, self.pairs, expected, error, reach)
         searched = 2 * _GATE * error.mean() * self.step
         return Peaks((delays - delays[0]) * self.step, contrast, searched)
+
+
+@cache
+def _pairs(rows: int, sensors: int) -> Array:
+    return np.column_stack(np.triu_indices(rows, 1, sensors))
 
 
 @kernel

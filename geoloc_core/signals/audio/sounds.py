@@ -178,9 +178,13 @@ def _fresh(tiles: Array) -> Array:
     for sensor in range(len(tiles)):
         recent = np.zeros(tiles.shape[2])
         for row in range(tiles.shape[1]):
-            for column in range(tiles.shape[2]):
-                power = tiles[sensor, row, column]
-                if power > _THRESHOLD + REVERBERANT * recent[column]:
-                    decibels[sensor, row, column] = 10 * np.log10(power)
-                recent[column] += (power - recent[column]) * (_FRAMES / MEMORY)
+            powers, passing = tiles[sensor, row], 0
+            # Most rows have nothing, which a loop without a branch finds out quickly.
+            for column in range(len(powers)):
+                passing += powers[column] > _THRESHOLD + REVERBERANT * recent[column]
+            for column in range(len(powers) * (passing > 0)):
+                if powers[column] > _THRESHOLD + REVERBERANT * recent[column]:
+                    decibels[sensor, row, column] = 10 * np.log10(powers[column])
+            for column in range(len(powers)):
+                recent[column] += (powers[column] - recent[column]) * (_FRAMES / MEMORY)
     return decibels

@@ -63,16 +63,16 @@ class Spectrogram:
         tiles = np.zeros((len(samples), frames // TILE[0], hop // TILE[1]), np.float32)
         gain, live = np.zeros((len(samples), hop + 1), "f4"), np.zeros((len(samples), frames), bool)
         for sensor, own in enumerate(samples):
-            filled = (own[: (frames + 1) * hop] != 0).reshape(-1, hop // 4).any(axis=1)
-            filled = filled.reshape(-1, 4).all(axis=1)
+            filled = _filled(own[: (frames + 1) * hop], hop // 4).reshape(-1, 4).all(axis=1)
             live[sensor] = filled[:-1] & filled[1:]
             if len(chosen := np.flatnonzero(live[sensor])):
                 windows = sliding_window_view(own, size)[::hop]
                 floor = _background(transform(windows[chosen[:: len(chosen) // _QUIET_FRAMES + 1]]))
                 gain[sensor, bins] = floor[bins] ** -0.5 * (frequencies[bins] < 0.98 * tops[sensor])
-                for at in range(0, frames, batch := TILE[0] * (_CACHED_SAMPLES // size // 2 + 1)):
-                    part, rows = slice(at, at + batch), tiles[sensor, at // TILE[0] :]
-                    _pool(transform(windows[part]), gain[sensor], live[sensor, part], rows)
+                starts, one = np.arange(frames)[None] * hop, np.array([sensor])
+                for at in range(0, frames, batch := _batch(size)):
+                    part = _cut(samples, live, one, starts[:, at : at + batch], hann(size))[0]
+                    _pool(fft.rfft(part), gain[sensor], tiles[sensor, at // TILE[0] :])
         return cls(samples, rate, size, bins, tiles, gain, live)
 
     def cells(self, sensors: Array, frames: slice, bins: slice, shifts: Array | int = 0) -> Array:
@@ -124,17 +124,48 @@ def convolve(samples: Array, taps: Array) -> Array:
     """The first `len(samples)` of the convolution, by overlap-save. SciPy's takes twice as long."""
     size = fft.next_fast_len(8 * len(taps), real=True)
     step, response = size - len(taps) + 1, fft.rfft(taps, size)
-    windows = sliding_window_view(np.pad(samples, (len(taps) - 1, step)), size)[::step]
-    result = np.empty((len(windows), step), np.float32)
-    for at in range(0, len(windows), batch := _CACHED_SAMPLES // size + 1):
-        spectra = fft.rfft(windows[at : at + batch])
+    result = np.empty((-(-len(samples) // step), step), np.float32)
+    for at in range(0, len(result), batch := _batch(size)):
+        own = result[at : at + batch]
+        starts = (at + np.arange(len(own))) * step - len(taps) + 1
+        spectra = fft.rfft(_stretches(samples, starts, size), overwrite_x=True)
         spectra *= response
-        result[at : at + batch] = fft.irfft(spectra, size, overwrite_x=True)[:, len(taps) - 1 :]
+        own[:] = fft.irfft(spectra, size, overwrite_x=True)[:, len(taps) - 1 :]
     return result.ravel()[: len(samples)]
+
+
+def _batch(size: int) -> int:
+    """Transforms to take together: a whole number of SciPy's vectors."""
+    return 8 * max(_CACHED_SAMPLES // size // 8, 1)
+
+
+@kernel
+def _stretches(samples: Array, starts: Array, size: int) -> Array:
+    """With zeros beyond the ends."""
+    rows = np.empty((len(starts), size), np.float32)
+    for row, start in enumerate(starts):
+        first, last = max(-start, 0), min(len(samples) - start, size)
+        source, target = samples[start + first : start + last], rows[row, first:last]
+        rows[row, :first], rows[row, last:] = 0, 0
+        for at in range(len(source)):
+            target[at] = source[at]
+    return rows
 
 
 def power(spectra: Array) -> Array:
     return np.abs(spectra) ** 2
+
+
+@kernel
+def _filled(samples: Array, length: int) -> Array:
+    """Whether each run of that length has any sample but zero."""
+    filled = np.zeros(len(samples) // length, np.bool_)
+    for run in range(len(filled)):
+        at = run * length
+        while at < (run + 1) * length and samples[at] == 0:
+            at += 1
+        filled[run] = at < (run + 1) * length
+    return filled
 
 
 @kernel
@@ -155,12 +186,12 @@ def _cut(samples: Array, live: Array, sensors: Array, starts: Array, window: Arr
 
 
 @kernel
-def _pool(spectra: Array, gain: Array, live: Array, tiles: Array) -> None:
+def _pool(spectra: Array, gain: Array, tiles: Array) -> None:
     powers = np.empty(len(gain), np.float32)
     for row in range(len(spectra) // TILE[0]):
         powers[:] = 0
         for frame in range(row * TILE[0], (row + 1) * TILE[0]):
-            for at in range(len(gain) * live[frame]):
+            for at in range(len(gain)):
                 powers[at] += (spectra[frame, at].real * gain[at]) ** 2
                 powers[at] += (spectra[frame, at].imag * gain[at]) ** 2
         for column in range(tiles.shape[1]):
