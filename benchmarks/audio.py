@@ -28,14 +28,18 @@ def ten_minutes() -> Iterator[Row]:
         folder = Path(name)
         truth = simulate_audio(folder, seconds=600)
         tables = (folder / "recordings.csv", folder / "sensors.csv")
-        (ours, heard), (theirs, _) = timed_in_turns(
-            lambda: listen(*tables, speed=_SPEED), lambda: gcc_phat(folder), repeats=5
+        (ours, heard), *rivals = timed_in_turns(
+            lambda: listen(*tables, speed=_SPEED),
+            lambda: gcc_phat(folder, "float64"),
+            lambda: gcc_phat(folder, "float32"),
+            repeats=5,
         )
         fixes = locate(heard.measurements).fixes
         found = score(fixes, truth, radius=1, seconds=0.2)["found"]
     accuracy = f"{found} of {len(truth)} sounds within 1 m, from {len(fixes)} fixes"
-    work = "listen, ten minutes from nine recorders; against GCC-PHAT of all pairs"
-    yield within(work, ours, theirs, 1, accuracy)
+    for precision, (theirs, _) in zip(("double", "single"), rivals, strict=True):
+        work = f"`listen`, ten minutes; against GCC-PHAT of all pairs in {precision} precision"
+        yield within(work, ours, theirs, 1, accuracy)
 
 
 def memory() -> Iterator[Row]:
@@ -46,14 +50,14 @@ def memory() -> Iterator[Row]:
     events, peak = map(int, output.split())
     verdict = "≤ 1 GB" + ", **missed**" * (peak > 1e9)
     accuracy = f"{events} events of {len(truth)} sounds, in {duration(seconds)}"
-    yield "listen, two hours from nine recorders", f"{peak / 1e6:.0f} MB", "", "", verdict, accuracy
+    yield "`listen`, two hours", f"{peak / 1e6:.0f} MB", "", "", verdict, accuracy
 
 
-def gcc_phat(folder: Path) -> Array:
+def gcc_phat(folder: Path, precision: str) -> Array:
     """Each pair's highest peak within its spacing, in one-second frames that overlap by half.
 
-    It is as lean as plain SciPy gets: single precision, one transform and one whitening for each
-    sensor, and only as much padding as the longest delay needs.
+    It is as lean as plain SciPy gets: one transform and one whitening for each sensor, and
+    only as much padding as the longest delay needs.
     """
     import soundfile
 
@@ -65,7 +69,7 @@ def gcc_phat(folder: Path) -> Array:
     lags = np.arange(-int(reach.max()), int(reach.max()) + 1)
     allowed = np.abs(lags) <= reach[:, None]
     size, delays = fft.next_fast_len(rate + lags[-1], real=True), []
-    readers = [soundfile.blocks(file, rate, rate // 2, dtype="float32") for file in files]
+    readers = [soundfile.blocks(file, rate, rate // 2, dtype=precision) for file in files]
     for frames in zip(*readers, strict=True):
         spectra = fft.rfft(np.array(frames), size)
         spectra /= np.abs(spectra) + 1e-20

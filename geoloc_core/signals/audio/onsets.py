@@ -73,7 +73,7 @@ def _at_sensor(spectrogram: Spectrogram, sensor: int) -> Onsets:
     samples = convolve(spectrogram.samples[sensor], taps)[: len(usable) * width]
     envelope = np.einsum("ij,ij->i", *[samples.reshape(-1, width)] * 2).astype(float)
     after = uniform_filter1d(envelope, _AFTER, origin=-(_AFTER // 2))
-    floor = max(np.quantile(after[usable], 0.25), 1e-12 * after.max(), 1e-300)
+    floor = max(_lower_quartile(after[usable]), 1e-12 * after.max(), 1e-300)
     before = np.roll(uniform_filter1d(envelope, _BEFORE, origin=(_BEFORE - 1) // 2), 2)
     before = np.maximum(before, floor)
     # Where a gap or a blanked stretch ends, the level jumps without any sound.
@@ -102,6 +102,11 @@ def _at_sensor(spectrogram: Spectrogram, sensor: int) -> Onsets:
         impulsive,
     )
     return onsets.take(spread_out > _IMPULSE_WIDTH / 2)  # The rest begin tones.
+
+
+def _lower_quartile(values: Array) -> float:
+    values.partition(rank := len(values) // 4)
+    return float(values[rank])
 
 
 def _eckart_filter(spectrogram: Spectrogram, sensor: int) -> tuple[Array, float]:

@@ -166,8 +166,17 @@ def baseband(cells: Array) -> tuple[Array, int]:
     """The frames overlapped and added, and the samples in each."""
     size = 2 * fft.next_fast_len(int(np.ceil(_OVERSAMPLING * cells.shape[2] / 2)))
     window, hop = hann(size), size // 2
-    frames = fft.ifft(cells, size) * (window / (window**2 + np.roll(window, hop) ** 2))
-    signals = np.zeros((len(cells), cells.shape[1] + 1, hop), np.complex64)
-    signals[:, :-1] = frames[..., :hop]
-    signals[:, 1:] += frames[..., hop:]
-    return signals.reshape(len(cells), -1), size
+    # Whitening leaves nothing of many frames.
+    sensor, frame = np.nonzero(cells.view(np.int64).any(axis=2))
+    signals = np.zeros((len(cells), (cells.shape[1] + 1) * hop), np.complex64)
+    synthesis = window / (window**2 + np.roll(window, hop) ** 2)
+    _overlap_add(fft.ifft(cells[sensor, frame], size), synthesis, sensor, frame * hop, signals)
+    return signals, size
+
+
+@kernel
+def _overlap_add(frames: Array, window: Array, sensor: Array, start: Array, signals: Array) -> None:
+    for row in range(len(frames)):
+        own = signals[sensor[row], start[row] :]
+        for at in range(len(window)):
+            own[at] += frames[row, at] * window[at]

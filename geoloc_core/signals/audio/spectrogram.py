@@ -63,7 +63,8 @@ class Spectrogram:
         tiles = np.zeros((len(samples), frames // TILE[0], hop // TILE[1]), np.float32)
         gain, live = np.zeros((len(samples), hop + 1), "f4"), np.zeros((len(samples), frames), bool)
         for sensor, own in enumerate(samples):
-            filled = _filled(own[: (frames + 1) * hop], hop // 4).reshape(-1, 4).all(axis=1)
+            quarters = _filled(own[: (frames + 1) * hop], hop // 4)
+            filled: Array = np.asarray(quarters.reshape(-1, 4).all(axis=1))
             live[sensor] = filled[:-1] & filled[1:]
             if len(chosen := np.flatnonzero(live[sensor])):
                 windows = sliding_window_view(own, size)[::hop]
@@ -80,8 +81,7 @@ class Spectrogram:
         starts = np.arange(frames.start, frames.stop) * self.hop + np.zeros((len(sensors), 1), int)
         starts += np.reshape(shifts, (-1, 1))
         spectra = fft.rfft(_cut(self.samples, self.live, sensors, starts, hann(self.size)))
-        parts = spectra.view(np.float32)[..., 2 * bins.start : 2 * bins.stop]
-        return (parts * self.gain[sensors, None, bins].repeat(2, axis=2)).view(np.complex64)
+        return _scaled(spectra, self.gain[sensors, bins], bins.start)
 
     @property
     def hop(self) -> int:
@@ -183,6 +183,18 @@ def _cut(samples: Array, live: Array, sensors: Array, starts: Array, window: Arr
             else:
                 frame[:] = 0
     return frames
+
+
+@kernel
+def _scaled(spectra: Array, gain: Array, first: int) -> Array:
+    """The bins from `first` on, times each sensor's gain."""
+    result = np.empty((len(spectra), spectra.shape[1], gain.shape[1]), np.complex64)
+    for row in range(len(spectra)):
+        for frame in range(spectra.shape[1]):
+            own, target = spectra[row, frame, first:], result[row, frame]
+            for at in range(len(target)):
+                target[at] = own[at] * gain[row, at]
+    return result
 
 
 @kernel

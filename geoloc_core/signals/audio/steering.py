@@ -43,9 +43,21 @@ def steer(curves: Array, pairs: Array, step: float, geometry: Geometry) -> Array
         bounds = _bounds(maxima, pairs, geometry.points / unit, centres, halves)
         best = np.argpartition(-bounds, min(_KEPT, len(bounds) - 1))[:_KEPT]
         place = centres[bounds.argmax()] * unit
-        centres = (centres[best, None] + corners * halves[best, None]).reshape(-1, 3)
-        halves = np.repeat(halves[best] / 2, len(corners), axis=0)
+        centres, halves = _halved(centres, halves, best, corners)
     return place
+
+
+@kernel
+def _halved(centres: Array, halves: Array, chosen: Array, corners: Array) -> tuple[Array, Array]:
+    count = len(chosen) * len(corners)
+    new_centres, new_halves = np.empty((count, 3)), np.empty((count, 3))
+    for part in range(count):
+        cell, corner = chosen[part // len(corners)], part % len(corners)
+        for axis in range(3):
+            half = halves[cell, axis]
+            new_centres[part, axis] = centres[cell, axis] + corners[corner, axis] * half
+            new_halves[part, axis] = half / 2
+    return new_centres, new_halves
 
 
 @cache
