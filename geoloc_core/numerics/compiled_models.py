@@ -40,7 +40,7 @@ NO_MODELS = Models(np.empty((0, 3), np.int64), np.empty(0, np.int64))
 
 
 def models_of(problem: Problem, sites: Sites) -> Models:
-    """The problem's models at these sites; `NO_MODELS` unless every type has one.
+    """The problem's models at these sites. There are no addresses unless every type has one.
 
     The addresses are good for as long as `sites` lives.
     """
