@@ -4,6 +4,9 @@ BIN := $(VENV)/bin
 LOWEST := $(VENV)/lowest
 PEER := $(VENV)/pyocto
 
+# The tests run on two processes already, and idle BLAS threads spin.
+export OPENBLAS_NUM_THREADS ?= 1
+
 .PHONY: demo test test-lowest lint bench
 
 demo: $(VENV)/installed

@@ -88,7 +88,7 @@ def test_the_example_type_is_simulated_read_plotted_and_checked(outside):
 
 def test_the_wheel_is_typed_and_holds_the_fifth_estimator(outside):
     names = zipfile.ZipFile(next(outside[1].glob("dist/*.whl"))).namelist()
-    assert sum(name.endswith("/py.typed") for name in names) == 6
+    assert sum(name.endswith("/py.typed") for name in names) == 1 + len(ESTIMATORS)
     assert (
         results(outside, "frisch -m assocfree-mlat --report r.html")["assocfree-mlat"][
             "detection_rate"
