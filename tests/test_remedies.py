@@ -61,6 +61,12 @@ def test_bearings_that_are_just_noisy_get_no_other_convention():
     assert "fit far better" not in text
 
 
+def test_a_few_rows_get_no_guess_at_a_convention():
+    for seed in range(20):
+        table = sightings()[:3].assign(bearing=np.random.default_rng(seed).uniform(10, 360, 3))
+        assert "fit far better" not in said(table, **SIGMA) + said(table)
+
+
 def test_a_learned_bearing_noise_comes_with_its_limit():
     assert "ellipses may be too small" in said(sightings())
     assert "ellipses may be too small" not in said(sightings(), **SIGMA)

@@ -15,6 +15,8 @@ from geoloc_core.numerics import redundancy, search
 FREE_CLOCKS = "If the clocks run free, tie them together first with geoloc calibrate."
 
 _SAMPLE, _LEAST_EVENTS = 12, 4
+# With fewer degrees of freedom, a wrong reading too often fits by chance.
+_LEAST_FREEDOM = 5
 # Another reading is named if it leaves this many times less of the squared residuals.
 _GAIN_IN_TIME, _GAIN_IN_ANGLE = 30, 8
 _UNITS = {1e-3: ("milliseconds", "ms"), 1e-6: ("microseconds", "us"), 1e-9: ("nanoseconds", "ns")}
@@ -116,7 +118,8 @@ def _radians(sample: _Sample) -> str | None:
 
 
 def _other_convention(sample: _Sample) -> str | None:
-    if not (own := _bearings(sample.problem)).any():
+    own = _bearings(sample.problem)
+    if not own.any() or redundancy(*sample)[1].sum() < _LEAST_FREEDOM:
         return None
     costs = {meaning: sample.misfit(own, *change) for change, meaning in _CONVENTIONS.items()}
     best = min(costs, key=costs.__getitem__)

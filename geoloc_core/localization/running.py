@@ -25,6 +25,9 @@ from geoloc_core.localization.parts import solve_in_parts
 from geoloc_core.localization.remedies import FREE_CLOCKS, misreading
 from geoloc_core.numerics import distrust
 
+# Up to so many rows, their number is reason enough that the noise cannot be learned.
+_FEW_ROWS = 50
+
 
 def is_on(self_calibrate: str | bool) -> bool:
     if self_calibrate not in ("auto", "off", True, False):
@@ -63,7 +66,8 @@ def run_estimator(
     except NoiseUnknown as error:
         why = ", and these rows are too few, or fit too badly, to show it"
         problem = recording.problem
-        remedy = misreading(problem) or FREE_CLOCKS * (problem.clock is not None)
+        has_many_times = problem.clock is not None and len(problem) > _FEW_ROWS
+        remedy = misreading(problem) or FREE_CLOCKS * has_many_times
         raise _ask_for_sigma(recording, error.name, why, remedy) from None
     return run._replace(fixes=with_doubts(run.fixes, run.problem, recording.detections))
 
