@@ -13,8 +13,8 @@ from geoloc_core.calibration.from_events.dense_equations import DenseEquations, 
 from geoloc_core.calibration.from_events.linear_model import linear_model
 from geoloc_core.calibration.from_events.normal_equations import NormalEquations
 from geoloc_core.calibration.from_events.terms import Terms
-from geoloc_core.io.atomic_write import csv_text
 from geoloc_core.io.columns import vocabulary
+from geoloc_core.io.csv_writing import csv_text
 from geoloc_core.io.tabular import formats
 from geoloc_core.io.tabular.dialect import Dialect
 from geoloc_core.io.tabular.reader import read_table

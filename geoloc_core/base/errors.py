@@ -42,3 +42,8 @@ def suggest(name: str, known: Iterable[str]) -> str:
         return f"Did you mean {by_folded[nearest[0]]!r}?"
     names = sorted(by_folded.values())
     return f"Known: {', '.join(names[:12]) or 'none'}{', …' * (len(names) > 12)}."
+
+
+def first_few(names: Iterable[object], most: int = 8) -> str:
+    every = list(map(str, names))
+    return ", ".join(every[:most]) + ", …" * (len(every) > most)

@@ -1,1 +1,1 @@
-"""Learning clocks, biases and noise from beacons at known places."""
+"""Learning clocks, places, biases and noise, from beacons or from a run's own events."""

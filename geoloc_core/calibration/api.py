@@ -7,7 +7,7 @@ import pandas as pd
 from attrs import evolve
 
 from geoloc_core.base.arrays import Array, number_rows
-from geoloc_core.base.errors import InputError
+from geoloc_core.base.errors import InputError, first_few
 from geoloc_core.calibration.clock import Clock
 from geoloc_core.calibration.from_beacons.findings import findings, misplaced
 from geoloc_core.calibration.from_beacons.fitting import BeaconFit
@@ -180,7 +180,7 @@ def _untied(
     if deaf and (presumed := _presumed_clock(fit, entries)):
         entries |= {i: evolve(entries.get(i, SensorCalibration()), clock=presumed) for i in deaf}
         lacking = [index for index in lacking if index not in deaf]
-        listed = ", ".join(names[deaf[:8]]) + ", …" * (len(deaf) > 8)
+        listed = first_few(names[deaf])
         notes.append(f"The clocks agree, so those that heard no beacon ({listed}) are kept too.")
     unmatched = "whose beacon signals match none that the other sensors heard"
     heard = set(problem.sensor)

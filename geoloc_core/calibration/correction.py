@@ -6,7 +6,7 @@ import numpy as np
 from attrs import evolve, fields, frozen
 
 from geoloc_core.base.arrays import Array
-from geoloc_core.base.errors import InputError, NoRows
+from geoloc_core.base.errors import InputError, NoRows, first_few
 from geoloc_core.calibration.clock import Clock
 from geoloc_core.calibration.sensor_entry import SensorCalibration
 from geoloc_core.calibration.uncertainty import Corrected
@@ -103,7 +103,7 @@ class Correction:
         ends = _ends(detections)[:, : 1 + kind.differential]
         tied = np.array([entry.clock is not None for entry in self.entries])
         untied = detections.measured(kind.name)[:, None] & ~tied[ends]
-        which = ", ".join(detections.sensor_names[np.unique(ends[untied])][:8])
+        which = first_few(detections.sensor_names[np.unique(ends[untied])])
         if (lost := untied.any(axis=1)).all():
             raise InputError(f"The calibration has no clock for any of these sensors ({which}).")
         return detections.leave_out(lost, f"come from clocks that are not tied in ({which})")

@@ -36,7 +36,7 @@ def correlate(
 ) -> None:
     """Turn IQ recordings into time and frequency differences."""
     given = flags.settings(locals())
-    from geoloc_core.io.atomic_write import csv_text
+    from geoloc_core.io.csv_writing import csv_text
     from geoloc_core.signals.iq import api
 
     outputs = Outputs(*recordings, sensors)

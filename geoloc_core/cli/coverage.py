@@ -40,7 +40,7 @@ def coverage(
     import numpy as np
 
     from geoloc_core.evaluation import coverage_map
-    from geoloc_core.io.atomic_write import csv_text
+    from geoloc_core.io.csv_writing import csv_text
 
     if (layout is None) == (given.pop("sensors", None) is None):
         raise InputError("Give one layout: a scenario, or a sensor table.")

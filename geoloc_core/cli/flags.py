@@ -28,7 +28,7 @@ Known = Annotated[
 Dims = Annotated[int | None, flag("2|3", "2 ignores heights.")]
 EmitterHeight = Annotated[float | None, flag("M", "The emitters' known height.")]
 Column = Annotated[
-    list[str] | None, flag("OURS=THEIRS", "Name a column. A+B joins two identifiers.")
+    list[str] | None, flag("OURS=THEIRS", "Name a column. A+B joins several, as in toa=Date+Time.")
 ]
 Crs = Annotated[str | None, flag("EPSG:CODE", "The projection that x and y are in.")]
 North = Annotated[

@@ -76,7 +76,7 @@ class _Writer:
         say(f"{method}{total} fix{'es' * (total != 1)}{f' ({statuses})' * bool(total)}.")
 
     def _write(self, located: "Instalment") -> None:
-        from geoloc_core.io.atomic_write import csv_text
+        from geoloc_core.io.csv_writing import csv_text
 
         table, is_first = located.as_written(), not self._columns
         self._columns = self._columns or list(table.columns)

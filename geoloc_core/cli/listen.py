@@ -44,7 +44,7 @@ def listen(
 ) -> None:
     """Turn audio recordings into arrival times, ready for locate."""
     given = flags.settings(locals())
-    from geoloc_core.io.atomic_write import csv_text
+    from geoloc_core.io.csv_writing import csv_text
     from geoloc_core.signals.audio import api
 
     try:

@@ -90,7 +90,7 @@ def locate(
         return
     if lag is not None:
         raise InputError("--lag is for a table that is still being written. Add --follow.")
-    from geoloc_core.io.atomic_write import csv_text
+    from geoloc_core.io.csv_writing import csv_text
     from geoloc_core.localization import api
     from geoloc_core.localization.result import TABLE_FORMATS
 

@@ -27,7 +27,6 @@ def map_figure(
     problem: Problem,
     fixes: Fixes,
     names: Array | None = None,
-    truth: Array | None = None,
     labels: Array | None = None,
 ) -> Figure:
     """Everything, and beside it a close-up of one typical fix.
@@ -40,12 +39,12 @@ def map_figure(
     else:
         figure, panels = new_figure(7.2, 5.7)
     chart = Chart(panels[0], problem)
-    chart.frame_around(chart.sensors, *_points(problem, [placed], truth), margin=0.1, shape=_SHAPE)
+    chart.frame_around(chart.sensors, main_extent(problem, placed), margin=0.1, shape=_SHAPE)
     chart.draw_tracks(placed, labels)
     if labels is not None and len(placed) <= _FEW_FIXES and not track_members(placed):
         chart.label_fixes(placed, labels)
     chart.draw_sensors(names)
-    chart.draw_fixes(placed, truth)
+    chart.draw_fixes(placed)
     chart.draw_scale_bar()
     title = counted(len(placed), "fix", "fixes")
     if tracks := track_members(placed):
@@ -59,7 +58,7 @@ def map_figure(
         if len(placed) <= _MANY_FIXES:
             chart.draw_curves(typical, _CURVES, linewidth=0.7, alpha=0.6)
         panels[0].plot(*chart.xy(points[index]), "o", mfc="none", mec=INK, ms=13, zorder=6)
-        _close_up(panels[1], problem, typical, truth)
+        _close_up(panels[1], problem, typical)
     else:  # The curves show why the first event failed.
         chart.draw_curves(fixes.take(slice(1)), 3 * _CURVES, linewidth=0.9)
     legend_below(figure, 9)
@@ -74,7 +73,7 @@ def _typical(fixes: Fixes, shown: Array) -> int:
     return int(among[np.argsort(fixes.ellipses()[0][among], kind="stable")[len(among) // 2]])
 
 
-def _close_up(axes: Axes, problem: Problem, fix: Fixes, truth: Array | None) -> None:
+def _close_up(axes: Axes, problem: Problem, fix: Fixes) -> None:
     centre = problem.frame.coordinates(fix.position[0])
     major = max(np.nan_to_num(fix.ellipses()[0][0], nan=1.0, posinf=1.0), 1e-6)
     corner = 1.8 * max(major, _usual_miss(problem, fix)) / problem.frame.stretch(centre)
@@ -82,7 +81,7 @@ def _close_up(axes: Axes, problem: Problem, fix: Fixes, truth: Array | None) -> 
     chart.frame_around(centre - corner, centre + corner)
     chart.draw_curves(fix, _CURVES, linewidth=1.1)
     chart.draw_sensors()
-    chart.draw_fixes(fix, truth)
+    chart.draw_fixes(fix)
     _title(axes, "A typical fix", "95% ellipse, and a curve for each measurement")
 
 
@@ -106,9 +105,10 @@ def runs_figure(problem: Problem, methods: Mapping[str, Fixes], truth: Array) ->
     rows = -(-len(methods) // columns)
     side = min(11 / columns, 5.5)
     figure, panels = new_figure(side * columns, side * rows + 0.4, rows, columns)
+    extents = [main_extent(problem, fixes) for fixes in methods.values()]
     for index, (label, fixes) in enumerate(methods.items()):
         chart = Chart(panels[index], problem)
-        chart.frame_around(chart.sensors, *_points(problem, list(methods.values()), truth))
+        chart.frame_around(chart.sensors, *extents, problem.frame.coordinates(truth))
         chart.draw_sensors()
         chart.draw_tracks(fixes)
         chart.draw_fixes(fixes, truth)
@@ -149,8 +149,3 @@ def main_extent(problem: Problem, fixes: Fixes) -> Array:
     slack = (high - low)[:2].max() / 2
     near = points[((points >= low - slack) & (points <= high + slack))[:, :2].all(axis=1)]
     return np.array([near.min(axis=0), near.max(axis=0)])
-
-
-def _points(problem: Problem, results: list[Fixes], truth: Array | None) -> list[Array]:
-    real = [] if truth is None else [problem.frame.coordinates(truth)]
-    return [*(main_extent(problem, fixes) for fixes in results), *real]

@@ -38,7 +38,7 @@ from geoloc_core.simulation.scenario_files import (
     sweep_points,
     sweep_size,
 )
-from geoloc_core.simulation.simulator import Simulator
+from geoloc_core.simulation.simulator import Simulator, check_runs
 
 # Progress counts in blocks of this many runs, and no task has more.
 _BLOCK = 10
@@ -130,9 +130,7 @@ def compare(
             f"--{next(iter(flags)).replace('_', '-')} describes a recording. "
             "Give --truth FILE too, or change the scenario with --with KEY=VALUE."
         )
-    if runs < 1 or seed < 0:
-        raise InputError("--runs must be at least 1, and --seed at least 0.")
-    limits.enforce(runs, limits.RUNS, "runs", "Lower --runs.")
+    check_runs(runs, seed)
     chosen = load_scenario(scenario, changes)
     # Setting or sweeping a key, or any part of it, replaces the scenario's own sweep of that key.
     overridden = [f"{key}." for key in (*(changes or {}), *(sweep or {}))]

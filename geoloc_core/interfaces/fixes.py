@@ -42,7 +42,7 @@ class Fixes:
 
     origin: Array
     time: Array
-    """The emission time in seconds after `origin`, which is in whole seconds."""
+    """Seconds after the whole ones of `origin`: of emission, or else the last row's `time`."""
 
     used: Array
     """The number of values that each fix rests on."""

@@ -1,4 +1,4 @@
-"""Writing files so that a failure leaves the old one whole, and text stays text."""
+"""Writing files so that a failure leaves the old ones whole."""
 
 import filecmp
 import os
@@ -10,7 +10,6 @@ from pathlib import Path
 
 from geoloc_core.base import interrupts
 from geoloc_core.base.errors import InputError
-from geoloc_core.io.csv_writing import csv_text as csv_text
 from geoloc_core.io.tabular.sources import FilePath
 
 # Characters to encode at a time, so that a large text is not held twice.

@@ -139,7 +139,7 @@ def sensor_hints(table: Table, kinds: Sequence[Measurement], north: str) -> Iter
     if any("speed" in kind.parameters for kind in kinds) and "speed" not in table:
         yield Hint("temp|temperature", "temperature", "that of the air", "--speed air")
     if any(kind.uses_height for kind in kinds):
-        yield from height_hints(table, "the sensor's")
+        yield from height_hints(table)
     for name, letters in (("lat", "ns|n_s"), ("lon", "ew|e_w")):
         if name in table and name not in table.parts:
             words = f"^(?:{letters}|{name}[a-z]*_(?:dir[a-z]*|hem[a-z]*|ref|{letters}))$"
@@ -159,10 +159,10 @@ def deployment_hints(table: Table) -> Iterator[Hint]:
         yield Hint("recovered|end|(?:recover|retriev)[a-z]*_(?:date|time)", "until", "when it left")
 
 
-def height_hints(table: Table, whose: str) -> Iterator[Hint]:
+def height_hints(table: Table) -> Iterator[Hint]:
     if "z" not in table and ("x" in table or "lat" in table):
-        yield Hint("depth", "depth", f"{whose} depth")
-        yield Hint("alt|altitude|height|elev|elevation|z", "z", f"{whose} height")
+        yield Hint("depth", "depth", "the sensor's depth")
+        yield Hint("alt|altitude|height|elev|elevation|z", "z", "the sensor's height")
 
 
 def _has_word(header: str, pattern: str) -> bool:

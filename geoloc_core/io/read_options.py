@@ -1,4 +1,4 @@
-"""How to read a recording: the flags that `locate`, `calibrate`, `compare` and `coverage` share."""
+"""How to read a recording and its tables: the flags that the commands share."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -21,7 +21,6 @@ from geoloc_core.io.live_table import LiveTable
 from geoloc_core.io.measurement_table import Detections
 from geoloc_core.io.tabular.reader import Loaded
 from geoloc_core.io.tabular.table import left_out
-from geoloc_core.io.tabular.times import time_text
 from geoloc_core.io.to_problem import Recording
 from geoloc_core.localization.diagnostics import diagnose
 from geoloc_core.localization.finality import (
@@ -62,8 +61,7 @@ class Instalment(Located):
 
     def as_written(self) -> pd.DataFrame:
         """With the columns of a CSV file, and times as exact text."""
-        exact = time_text(self._times, self._recording.detections.scale)
-        return self.fixes.assign(time=exact).drop(columns="time_ns", errors="ignore")
+        return self._with_exact_times()
 
     def without_fixes(self, notes: list[str]) -> "Instalment":
         none = self.arrays.take(slice(0))

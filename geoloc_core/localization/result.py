@@ -15,7 +15,8 @@ from geoloc_core.calibration.from_events.array_model import ArrayModel
 from geoloc_core.calibration.result import Calibration
 from geoloc_core.display.tracks import track_members, track_numbers
 from geoloc_core.interfaces.fixes import Fixes
-from geoloc_core.io.atomic_write import check_target, csv_text, write_files
+from geoloc_core.io.atomic_write import check_target, write_files
+from geoloc_core.io.csv_writing import csv_text
 from geoloc_core.io.json_documents import document_text
 from geoloc_core.io.tabular.sources import FilePath
 from geoloc_core.io.tabular.times import time_column, time_text
@@ -156,8 +157,7 @@ class Located:
         chosen = geojson.chosen_layers(layers, extension)
         scale, table = self._recording.detections.scale, self.fixes
         if extension == ".csv" or scale in ("utc", "local"):
-            exact = time_text(self._times, scale)
-            table = table.assign(time=exact).drop(columns="time_ns", errors="ignore")
+            table = self._with_exact_times()
         if extension == ".csv":
             return csv_text(table, verbatim=["time"])
         rows = table.astype(object).where(table.notna(), None).to_dict("records")
@@ -202,6 +202,10 @@ class Located:
     @property
     def _times(self) -> Instants:
         return Instants(self.arrays.origin, self.arrays.time)
+
+    def _with_exact_times(self) -> pd.DataFrame:
+        exact = time_text(self._times, self._recording.detections.scale)
+        return self.fixes.assign(time=exact).drop(columns="time_ns", errors="ignore")
 
     def _features(self, layer: str, rows: list[Any]) -> Iterable[dict[str, Any]]:
         if layer == "sensors":

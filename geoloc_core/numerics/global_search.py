@@ -16,9 +16,10 @@ from geoloc_core.numerics.likelihood import Fit, evaluate_owned, redundancy
 from geoloc_core.numerics.search_bounds import Footprint, footprint
 
 FALSE_ALARM = 1e-3
+"""How often a fit with exactly the stated noise is called poor."""
+
 # Degrees of freedom up to which limits are looked up, which is far quicker.
 _TABLED = 256
-"""How often a fit with exactly the stated noise is called poor."""
 
 AMBIGUITY = float(2 * np.log(100))
 """A position fits about as well if its chi-square is within this: a likelihood ratio of 100."""

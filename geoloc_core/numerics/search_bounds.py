@@ -12,7 +12,7 @@ from geoloc_core.numerics.jit import bare_kernel
 from geoloc_core.numerics.jit_intrinsics import VECTOR, read, write
 
 FARTHEST = 1e4
-"""Array sizes from the array, past which a search has diverged."""
+"""Array sizes from the array, at which a search with no region stops. Half way is `diverged`."""
 
 _NO_REFERENCES = np.empty((0, 3))
 
@@ -22,7 +22,7 @@ class Footprint(NamedTuple):
     """The middle of the sensors' bounding box, at the emitter's height if that is known."""
 
     size: Array
-    """The length of that box's diagonal."""
+    """That box's diagonal, or 1 m if it is a point; at least a hundredth of the longest range."""
 
     lower: Array
     upper: Array

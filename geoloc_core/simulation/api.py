@@ -10,12 +10,12 @@ from attrs import frozen
 
 from geoloc_core.base import limits
 from geoloc_core.base.arrays import Array
-from geoloc_core.base.errors import InputError
-from geoloc_core.io.atomic_write import csv_text, make_folder, write_files
+from geoloc_core.io.atomic_write import make_folder, write_files
+from geoloc_core.io.csv_writing import csv_text
 from geoloc_core.io.tabular.sources import FilePath
 from geoloc_core.registry.discovery import registry
 from geoloc_core.simulation.scenario_files import ScenarioSource, load_scenario
-from geoloc_core.simulation.simulator import Draw, Simulator
+from geoloc_core.simulation.simulator import Draw, Simulator, check_runs
 
 
 @frozen
@@ -37,9 +37,7 @@ def simulate(
     scenario: ScenarioSource, runs: int = 1, seed: int = 0, changes: Mapping[str, Any] | None = None
 ) -> Simulation:
     """Draw a scenario, without its sweep. The runs are those that `compare` draws from the seed."""
-    if runs < 1 or seed < 0:
-        raise InputError("--runs must be at least 1, and --seed at least 0.")
-    limits.enforce(runs, limits.RUNS, "runs", "Lower --runs.")
+    check_runs(runs, seed)
     simulator = Simulator(load_scenario(scenario, changes), registry().measurements)
     draws = [simulator.draw(seed, 0)]
     limits.enforce(runs * len(draws[0].source), limits.SIMULATED_ROWS, "rows", "Lower --runs.")
@@ -85,8 +83,7 @@ def _measurements(simulator: Simulator, draw: Draw, run: int, sensors: list[str]
     constants |= {"speed": scenario.speed, "carrier": scenario.carrier, **scenario.known}
     constants["emitter_height"] = simulator.height
     table = pd.DataFrame(columns | {key: v for key, v in constants.items() if v is not None})
-    arrivals = [kind.name for kind in simulator.kinds if kind.is_arrival_time]
-    order = [key for key in ("event", "time", *arrivals, "sensor") if key in table]
+    order = [key for key in ("event", "time", *simulator.timed, "sensor") if key in table]
     return table.sort_values(order, kind="stable")
 
 

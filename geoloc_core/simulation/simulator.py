@@ -41,6 +41,12 @@ class Draw:
         return group_by(self.source, len(self.positions)).padded()
 
 
+def check_runs(runs: int, seed: int) -> None:
+    if runs < 1 or seed < 0:
+        raise InputError("--runs must be at least 1, and --seed at least 0.")
+    limits.enforce(runs, limits.RUNS, "runs", "Lower --runs.")
+
+
 class Simulator:
     """Draws runs of one scenario. A run depends on the seed and its own number alone."""
 

@@ -3,7 +3,6 @@
 import pandas as pd
 import pyarrow
 
-DIGITS = b"0123456789"
 VISIBLE = bytes(range(ord("!"), ord("~") + 1))
 """ASCII without spaces and control characters."""
 

@@ -72,7 +72,7 @@ class Vocabulary:
     """Each column's unit; empty for identifiers."""
 
     renames: Mapping[str, str] = Factory(dict)
-    """The user's own choices, ours to theirs. `A+B` joins two columns."""
+    """The user's own choices, ours to theirs. `A+B` joins columns."""
 
     aliases: Mapping[str, str] = Factory(dict)
     """Further headers that this kind of table knows, theirs to ours."""

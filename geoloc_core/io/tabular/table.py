@@ -10,7 +10,7 @@ import pyarrow
 from attrs import Factory, define, evolve
 
 from geoloc_core.base.arrays import Array
-from geoloc_core.base.errors import InputError, RowError
+from geoloc_core.base.errors import InputError, RowError, first_few
 from geoloc_core.io.tabular import formats, numerals, units
 from geoloc_core.io.tabular.characters import VISIBLE, made_of
 from geoloc_core.io.tabular.dialect import Dialect
@@ -260,7 +260,7 @@ def as_text(cells: pd.Series) -> pd.Series:
 def left_out(table: Table, which: Array, because: str) -> str:
     """The note that accounts for rows that are not used."""
     rows = pd.unique(table.rows[which])  # Some layouts have several detections in a row.
-    some = ", ".join(map(str, rows[:5])) + ", …" * (len(rows) > 5)
+    some = first_few(rows[:6], 5)
     return f"{table.source}: left out {which.sum()} of {len(table)} rows ({some}) that {because}."
 
 

@@ -10,8 +10,10 @@ import pandas as pd
 from attrs import evolve
 
 from geoloc_core.base.arrays import Array
+from geoloc_core.base.errors import first_few
 from geoloc_core.base.timestamps import Instants
-from geoloc_core.io.atomic_write import check_target, csv_text, write_files
+from geoloc_core.io.atomic_write import check_target, write_files
+from geoloc_core.io.csv_writing import csv_text
 from geoloc_core.io.sensor_table import SensorTable
 from geoloc_core.io.tabular.sources import FilePath
 from geoloc_core.io.tabular.times import time_text
@@ -160,7 +162,7 @@ class Listened:
         placed = {(part.block.window, event.name) for part, event in self._events}
         tried = [(part.block.window, name) for part in self._parts for name in part.scene.unplaced]
         if unplaced := [key[1] for key in dict.fromkeys(tried) if key not in placed]:
-            some = ", ".join(unplaced[:8]) + ", …" * (len(unplaced) > 8)
+            some = first_few(unplaced)
             yield f"Too few sensors agreed on a place for {len(unplaced)} of the boxes: {some}."
         if not self._events:
             yield (
@@ -182,6 +184,6 @@ class Listened:
         deaf = sorted({s for part in self._parts for s in part.block.sensors} - heard)
         if self._events and deaf:
             yield (
-                f"No event has an arrival at {', '.join(self._names[deaf[:8]])}"
-                f"{', …' * (len(deaf) > 8)}. If that is a surprise, check the clock and position."
+                f"No event has an arrival at {first_few(self._names[deaf])}. "
+                "If that is a surprise, check the clock and position."
             )

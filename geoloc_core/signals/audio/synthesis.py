@@ -12,7 +12,8 @@ from scipy.signal.windows import tukey
 from geoloc_core.base.arrays import Array, in_three_dimensions
 from geoloc_core.base.errors import InputError, suggest
 from geoloc_core.interfaces.sites import Sites
-from geoloc_core.io.atomic_write import csv_text, make_folder, write_files
+from geoloc_core.io.atomic_write import make_folder, write_files
+from geoloc_core.io.csv_writing import csv_text
 from geoloc_core.io.tabular.sources import FilePath
 from geoloc_core.models.propagation import travel_time, wind_vector
 from geoloc_core.signals.audio.sound_files import import_soundfile

@@ -125,7 +125,7 @@ def _table(source: TableSource, reading: ReadOptions, notes: list[str]) -> Senso
     sensors = SensorTable(source, (), reading.dialect, reading.projection(), notes)
     table = sensors.table
     check_dialect(reading.dialect, [table])
-    hints = [*column_notes.height_hints(table, "the sensor's")]
+    hints = [*column_notes.height_hints(table)]
     notes += column_notes.conversion_note(table) + column_notes.unused_note(table, hints)
     return sensors
 

@@ -11,7 +11,8 @@ from scipy import fft
 from geoloc_core.base import limits
 from geoloc_core.base.arrays import Array, length
 from geoloc_core.base.errors import InputError
-from geoloc_core.io.atomic_write import csv_text, make_folder, write_files
+from geoloc_core.io.atomic_write import make_folder, write_files
+from geoloc_core.io.csv_writing import csv_text
 from geoloc_core.io.tabular.sources import FilePath
 from geoloc_core.registry.discovery import registry
 from geoloc_core.signals.iq.sigmf_dataset import import_sigmf

@@ -10,7 +10,7 @@ from geoloc_gmm_tdoa_fdoa.probing import Scalars
 from geoloc_gmm_tdoa_fdoa.ridges import is_curve, summit
 from geoloc_gmm_tdoa_fdoa.state import State
 
-# For each accepted value. `ml` allows as many.
+# For each accepted value, so a quarter of them all.
 _MOST_OUTLIERS = 1 / 3
 
 
