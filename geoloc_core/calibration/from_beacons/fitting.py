@@ -1,8 +1,9 @@
 """Fitting the clocks, the shared terms and the noise to the beacons.
 
 The model is self-calibration's, with two additions: the arrivals have clocks, and each ping's place
-has a prior. Each round weighs the values by the noise mixture, chooses the priors' widths, and takes
-a Gauss-Newton step. The first few, and every second one after, look at each clock's history anew.
+has a prior. Each round weighs the values by the noise mixture, chooses the priors' widths, and
+takes a Gauss-Newton step. The first few, and every second one after, also look at each clock's
+history anew.
 """
 
 import numpy as np
