@@ -41,7 +41,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
     if nearest:
         return f"Did you mean {by_folded[nearest[0]]!r}?"
     names = sorted(by_folded.values())
-    return f"Known: {', '.join(names[:12]) or 'none'}{', …' * (len(names) > 12)}."
+    return f"Known: {first_few(names, 12) or 'none'}."
 
 
 def first_few(names: Iterable[object], most: int = 8) -> str:

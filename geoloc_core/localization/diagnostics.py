@@ -11,8 +11,9 @@ from geoloc_core.localization.health import left_out_sensors, sensor_use
 from geoloc_core.localization.remedies import FREE_CLOCKS, misreading, suspects
 from geoloc_core.registry.discovery import registry
 
-# Arrivals at one sensor while a signal crosses the array.
-_CROWDED, _NEARLY_CROWDED = 40, 60
+# Arrivals at one sensor while a signal crosses the array: enough to blame for a run that fails,
+# and enough to mention in one that does not.
+_CROWDED, _VERY_CROWDED = 40, 60
 # A share of rows that outliers alone seldom make.
 _UNFIT = 0.15
 _LEAST_LONE, _MOST_NAMED = 4, 5
@@ -115,9 +116,9 @@ def _of_scraps(problem: Problem, fixes: Fixes) -> list[str]:
 
 
 def _of_sensors(problem: Problem, fixes: Fixes, names: Array) -> list[str]:
-    (rows, used), left_out = sensor_use(problem, fixes), left_out_sensors(problem, fixes)
-    if not len(left_out):
+    if not len(left_out := left_out_sensors(problem, fixes)):
         return []
+    rows, used = sensor_use(problem, fixes)
     which = [f"{names[s]} ({used[s]} of {rows[s]} rows used)" for s in left_out[:_MOST_NAMED]]
     more = f" and {len(left_out) - _MOST_NAMED} more" if len(left_out) > _MOST_NAMED else ""
     cure = "Check its place, and its clock or compass."
@@ -151,7 +152,7 @@ def _of_windows(problem: Problem, fixes: Fixes, tracker: str | None) -> list[str
             + f" If the same emitters sound again and again, use -m {tracker}."
             * bool(tracker)
         )
-    elif tracker and crowd > _NEARLY_CROWDED:
+    elif tracker and crowd > _VERY_CROWDED:
         notes.append(
             f"The rows are crowded: {crowd:.0f} arrivals at each sensor while a signal crosses "
             f"the array. If the same emitters sound again and again, -m {tracker} does better."

@@ -60,9 +60,11 @@ def finished(
         return fixes
     result = fixes.take(np.arange(len(fixes)))
     rows = group_by(events.event)
-    freedom = rows.sizes - problem.dims - sum(problem.free)
-    epochs = epochs_of(problem, windows, events.rows[rows.first], freedom)
-    epochs = np.arange(len(epochs)) if model.is_gusty else epochs
+    if model.is_gusty:
+        epochs = np.arange(len(events.fix))
+    else:
+        freedom = rows.sizes - problem.dims - sum(problem.free)
+        epochs = epochs_of(problem, windows, events.rows[rows.first], freedom)
     for chosen in _whole_epochs(epochs, rows.sizes):
         part = events.take(chosen)
         batch = _Batch(
