@@ -3,7 +3,7 @@
 Bearings that are 10° or more off leave a likelihood that is no Gaussian: it fans out with range.
 The region where χ² is within its 95% rise of the minimum still holds the truth about that often. So
 rays are walked out to its edge, in a space where the linear ellipse is a circle, and the ellipse is
-stretched to the second moments of where they end. It never shrinks.
+stretched to the region's second moments about the fix. It never shrinks.
 """
 
 from functools import cache
@@ -51,8 +51,13 @@ def _to_the_edge(problem: Problem, members: Array, fit: Fit, covariance: Array) 
     heights = np.maximum.accumulate(heights, axis=2)
     shares = ((1 - heights[..., :-1]) / (np.diff(heights, axis=2) + 1e-12)).clip(0, 1)
     radii = 1 + shares @ np.diff(_RUNGS)
-    moments = np.einsum("nr,ri,rj->nij", radii**2, rays, rays) * dims / len(rays)
-    return root @ moments @ root.swapaxes(1, 2)
+    # Each ray counts by the volume of its sector, so a long side is not averaged with a short one.
+    volumes = radii**dims / (radii**dims).sum(axis=1, keepdims=True)
+    variances, axes = np.linalg.eigh(
+        np.einsum("nr,ri,rj->nij", dims * volumes * radii**2, rays, rays)
+    )
+    root = root @ (axes * np.sqrt(variances.clip(1))[:, None])
+    return root @ root.swapaxes(1, 2)
 
 
 @cache
