@@ -106,8 +106,8 @@ def compare_on_recording(
     scorers, records = list(registry().scorers.values()), {}
     windows = recording.labels["window"].unique() if "window" in recording.labels else None
     for index, label in enumerate(labels):
-        fixes, took, error = attempts[index]
-        fixes = with_doubts(fixes, problem, recording.detections)
+        fixes, answered, took, error = attempts[index]
+        fixes = with_doubts(fixes, answered, recording.detections)
         found = read_point_table(
             Located(label, [], recording, fixes).fixes, label, notes, projection
         )

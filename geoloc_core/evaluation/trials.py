@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from attrs import evolve, frozen
@@ -29,6 +29,16 @@ Record = dict[str, Any]
 """One method's run: each scorer's samples, `distances`, `bounds`, and an `error` if it raised."""
 
 
+class Attempt(NamedTuple):
+    fixes: Fixes
+    """Those that have a position."""
+    problem: Problem
+    """The one that they answer, with any corrections."""
+    seconds: float
+    error: str | None = None
+    """What the method raised."""
+
+
 @frozen
 class Trials:
     """Everything that a worker needs, so that it looks nothing up."""
@@ -48,7 +58,7 @@ class Trials:
         records = [self._one(self.simulator.draw(self.seed, run)) for run in runs]
         return records, time.perf_counter() - began
 
-    def attempt(self, estimator: Estimator | None, draw: Draw) -> tuple[Fixes, float, str | None]:
+    def attempt(self, estimator: Estimator | None, draw: Draw) -> Attempt:
         problem, scenario = draw.problem, self.simulator.scenario
         if draw.emitters is not None:
             problem = _posed_for(estimator, problem)
@@ -62,7 +72,7 @@ class Trials:
         bounds = position_bounds(draw)
         records = {}
         for label, estimator in self.methods.items():
-            fixes, seconds, error = self.attempt(estimator, draw)
+            fixes, _, seconds, error = self.attempt(estimator, draw)
             outcome = evolve(self._judge(draw, fixes, bounds), seconds=seconds)
             records[label] = record_of(outcome, self.scorers, error) | {"bounds": bounds.tolist()}
         return records
@@ -120,26 +130,29 @@ def attempt(
     members: Array | None = None,
     learning: dict[str, Any] | None = None,
     every_step: bool = False,
-) -> tuple[Fixes, float, str | None]:
-    """A method's located fixes, its time, and what it raised. It works on its own copy."""
+) -> Attempt:
+    """It works on its own copy of the problem."""
 
-    def run() -> tuple[Fixes, float]:
+    def run() -> tuple[Fixes, Problem, float]:
         copy = evolve(problem.take(np.arange(len(problem))), bounds=problem.bounds.copy())
         began = time.perf_counter()
-        fixes = _locate(estimator, copy, learning) if estimator else _genie(copy, members, learning)
-        return fixes, time.perf_counter() - began
+        if estimator:
+            fixes, copy = _locate(estimator, copy, learning)
+        else:
+            fixes = _genie(copy, members, learning)
+        return fixes, copy, time.perf_counter() - began
 
     try:
         if (job := repr((estimator, learning is None))) not in _warm:
             _warm.add(job)
             run()
-        fixes, seconds = run()
+        fixes, answered, seconds = run()
         fixes = fixes.take(np.isfinite(fixes.position).all(axis=1))
         every_step |= "track" in fixes.extras and problem.emitter is not None
-        return fixes if every_step else last_steps(fixes, problem), seconds, None
+        return Attempt(fixes if every_step else last_steps(fixes, problem), answered, seconds)
     except Exception as error:
         raise_interrupt_behind(error)
-        return Fixes.none(problem), np.nan, f"{type(error).__name__}: {error}"
+        return Attempt(Fixes.none(problem), problem, np.nan, f"{type(error).__name__}: {error}")
 
 
 def last_steps(fixes: Fixes, problem: Problem) -> Fixes:
@@ -163,10 +176,13 @@ def position_bounds(draw: Draw) -> Array:
     return np.einsum("nii->n", bound)
 
 
-def _locate(estimator: Estimator, problem: Problem, learning: dict[str, Any] | None) -> Fixes:
+def _locate(
+    estimator: Estimator, problem: Problem, learning: dict[str, Any] | None
+) -> tuple[Fixes, Problem]:
     if learning is None:
-        return estimator.locate(problem)
-    return solve_calibrated(problem, estimator, **learning).fixes
+        return estimator.locate(problem), problem
+    run = solve_calibrated(problem, estimator, **learning)
+    return run.fixes, run.problem
 
 
 class _LeastSquares(Estimator):
@@ -181,7 +197,7 @@ def _genie(problem: Problem, members: Array | None, learning: dict[str, Any] | N
     assert members is not None
     event, slot = np.nonzero(members >= 0)
     rows = members[event, slot]
-    fixes = _locate(
+    fixes, _ = _locate(
         _LeastSquares(), evolve(problem.take(rows), group=event, labelled=True), learning
     )
     groups = problem.group[members.max(axis=1)[fixes.group]]
