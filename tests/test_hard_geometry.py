@@ -117,4 +117,4 @@ def test_the_ellipses_of_rough_bearings_hold(sigma):
     ok = fixes.take(fixes.status == "ok")
     errors = ok.position[:, :2, None]
     squares = (errors * np.linalg.solve(ok.covariance, errors)).sum(axis=(1, 2))
-    assert 0.91 < np.mean(squares < 5.99) < 0.98
+    assert 0.93 < np.mean(squares < 5.99) < 0.98

@@ -48,10 +48,12 @@ def test_locards_as_published(geoloc, data):
     assert np.median(GEOD.inv(fixes.lon, fixes.lat, truth.longitude, truth.latitude)[2]) < 100
 
 
-@pytest.mark.parametrize("sigma", ["", "--sigma bearing=20"])
+@pytest.mark.parametrize("sigma", ["", "--sigma bearing=7", "--sigma bearing=20"])
 def test_hare(judged, sigma):
     scores = judged("hare/bearings.csv", sigma)
     assert (scores["detection_rate"], scores["median"] <= 110) == (1, True)
+    assert set(pd.read_csv("fixes.csv").status) == {"ok"}
+    assert scores["coverage"] >= 0.8
 
 
 def test_the_filter_keeps_a_doubtful_fix(judged):

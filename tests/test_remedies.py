@@ -6,7 +6,17 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from geoloc_core import InputError, calibrate, compare, locate, score, simulate
+from geoloc_core import (
+    InputError,
+    build_problem,
+    calibrate,
+    compare,
+    locate,
+    score,
+    self_calibrate,
+    simulate,
+)
+from geoloc_ml import MaximumLikelihood
 
 SIGMA = {"sigma": {"bearing": 2}}
 TRUTH = np.random.default_rng(0).uniform(200, 800, (8, 2))
@@ -53,6 +63,22 @@ def test_bearings_in_another_convention(written, advice, sigma):
     text = said(table.assign(bearing=written(table.bearing)), **sigma)
     assert advice in text
     assert "-m track" not in text
+
+
+def test_mirrored_bearings_are_not_ok_when_embedded_or_from_a_stored_calibration():
+    table = sightings()
+    table = table.assign(bearing=(90 - table.bearing) % 360)
+    problem = build_problem(
+        {"bearing": table.bearing},
+        position=table[["x", "y"]].to_numpy(),
+        sensor=pd.factorize(table.x + 1j * table.y)[0],
+        event=pd.factorize(table.event)[0],
+    )
+    embedded = self_calibrate(problem, MaximumLikelihood())
+    assert "ok" not in set(embedded.fixes.status)
+    assert "take each from 90°" in " ".join(embedded.notes)
+    again = locate(table, calibration=locate(table).calibration, self_calibrate="off")
+    assert "ok" not in set(again.fixes.status)
 
 
 def test_bearings_that_are_just_noisy_get_no_other_convention():
@@ -108,11 +134,14 @@ def test_only_listen_or_the_user_can_give_a_doubt():
     assert list(fixes.reason[fixes.status != "ok"].items()) == [(1, "a faint signal")]
 
 
-def test_compare_scores_the_ellipses_that_locate_gives():
+@pytest.mark.parametrize("mode", ["off", "auto"])
+def test_compare_scores_the_ellipses_that_locate_gives(mode):
     changes = {"labelled": True, "clutter": 0, "faults.survey": 3}
     shots = simulate("field", changes=changes)
     calibration = calibrate(shots.measurements, beacons=shots.truth[:6])
-    flags = {"calibration": calibration, "self_calibrate": "off"}
-    alone = score(locate(shots.measurements, **flags), shots.truth)
-    compared = compare(shots.measurements, ["ml"], truth=shots.truth, **flags)
+    flags = {"calibration": calibration, "self_calibrate": mode}
+    later = shots.measurements
+    later = later.assign(toa=later.toa + np.random.default_rng(0).normal(0, 6e-3, len(later)))
+    alone = score(locate(later, **flags), shots.truth)
+    compared = compare(later, ["ml"], truth=shots.truth, **flags)
     assert compared.results[0]["nees"] == pytest.approx(alone["nees"], rel=1e-6)

@@ -10,7 +10,6 @@ from attrs import evolve
 from geoloc_core.base.arrays import Array
 from geoloc_core.base.parallel import Progress, open_executor
 from geoloc_core.calibration.from_events.findings import findings
-from geoloc_core.calibration.from_events.misfit import distrusted
 from geoloc_core.calibration.result import Calibration
 from geoloc_core.interfaces.fixes import Fixes
 from geoloc_core.io.measurement_table import read_detections
@@ -20,8 +19,6 @@ from geoloc_core.io.tabular.sources import FilePath
 from geoloc_core.io.tabular.table import TableSource
 from geoloc_core.io.to_problem import Recording, to_recording
 from geoloc_core.localization.diagnostics import diagnose, seems_to_move
-from geoloc_core.localization.health import may_blame_the_wrong_sensors
-from geoloc_core.localization.remedies import mirrored_bearings
 from geoloc_core.localization.result import Located
 from geoloc_core.localization.running import (
     calibration_settings,
@@ -96,16 +93,11 @@ def locate(
     estimator = choose_estimator(problem, method, options)
     with open_executor(workers, scheduler, executor, [estimator, *problem.measurements]) as pool:
         run = run_estimator(estimator, recording, settings, pool, progress)
-    if remedy := mirrored_bearings(problem, run):
-        run = run._replace(fixes=distrusted(run.fixes), is_wrong=True, is_rebuilt=True)
     fixes, notes = run.fixes, list(recording.detections.notes)
     notes += findings(problem, run.model, names) if run.model else []
-    notes += diagnose(run, estimator, names, learn, remedy)
+    notes += diagnose(run, estimator, names, learn)
     if problem.count and not estimator.follows_motion() and seems_to_move(run.problem, fixes):
         distrust(fixes, np.ones(len(fixes), dtype=bool), "the emitter seems to move")
-    if may_blame_the_wrong_sensors(run.problem, fixes, run.model):
-        why = "some sensors are left out, and too few remain to confirm that"
-        distrust(fixes, np.ones(len(fixes), dtype=bool), why)
     if len(unmeasured := np.arange(problem.group.max() + 1, len(recording.labels))):
         failed = evolve(
             Fixes.failed(problem, 0 * unmeasured, "nothing was measured"), group=unmeasured

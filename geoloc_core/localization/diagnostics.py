@@ -3,13 +3,15 @@
 import numpy as np
 
 from geoloc_core.base.arrays import Array, least_by
+from geoloc_core.calibration.from_events.misreadings import in_seconds, misreading
 from geoloc_core.calibration.from_events.procedure import Run
+from geoloc_core.calibration.from_events.sensor_use import left_out_sensors, sensor_use
 from geoloc_core.interfaces.estimator import Estimator
 from geoloc_core.interfaces.fixes import Fixes
 from geoloc_core.interfaces.problem import Problem
-from geoloc_core.localization.health import left_out_sensors, sensor_use
-from geoloc_core.localization.remedies import FREE_CLOCKS, misreading, suspects
 from geoloc_core.registry.discovery import registry
+
+FREE_CLOCKS = "If the clocks run free, tie them together first with geoloc calibrate."
 
 # Arrivals at one sensor while a signal crosses the array: enough to blame for a run that fails,
 # and enough to mention in one that does not.
@@ -20,16 +22,8 @@ _LEAST_LONE, _MOST_NAMED = 4, 5
 _FEW_SENSORS = " With few sensors an emitter looks like clutter: give --count, or an event column."
 
 
-def diagnose(
-    run: Run, estimator: Estimator, names: Array, learning: bool, remedy: str | None = None
-) -> list[str]:
-    """The notes on a run.
-
-    Args:
-        names: The sensors'.
-        learning: Whether self-calibration was on.
-        remedy: Another reading of the table that is known to fit better.
-    """
+def diagnose(run: Run, estimator: Estimator, names: Array, learning: bool) -> list[str]:
+    """`names` are the sensors'. `learning` says whether self-calibration was on."""
     problem, fixes = run.problem, run.fixes
     notes = [
         f"{estimator.name} does not use --{name}."
@@ -37,7 +31,7 @@ def diagnose(
         if given and name not in estimator.uses() and (name, problem.count) != ("count", 1)
     ]
     complaint = _complaint(run)
-    remedy = remedy or (misreading(problem) if complaint else None)
+    remedy = run.remedy or (misreading(problem) if complaint else None)
     if complaint:
         notes.append(f"{complaint} {_advice(run, remedy, learning)}")
     notes += _of_scraps(problem, fixes) + _of_sensors(problem, fixes, names) + _of_mirrors(fixes)
@@ -96,12 +90,22 @@ def _complaint(run: Run) -> str | None:
 def _advice(run: Run, remedy: str | None, learning: bool) -> str:
     if run.is_rebuilt:
         return remedy or "Check the sensors' positions for swapped names, rows or columns."
-    advice = remedy or f"Check {suspects(run.problem)}."
+    advice = remedy or f"Check {_suspects(run.problem)}."
     if run.is_wrong and not learning:
         return f"{advice} Or let --self-calibrate auto learn what is wrong."
     if run.is_wrong and not remedy and run.problem.clock is not None:
         return f"{advice} {FREE_CLOCKS}"
     return advice
+
+
+def _suspects(problem: Problem) -> str:
+    names = {name for kind in problem.measurements for name in kind.parameters}
+    found = [f"--{name}" for name in ("speed", "carrier") if name in names]
+    if in_seconds(problem).any():
+        found += ["the times' unit", "the clocks"]
+    if problem.has_region:
+        found.append("--region")
+    return ", ".join([*found, "the positions and --sigma"])
 
 
 def _of_scraps(problem: Problem, fixes: Fixes) -> list[str]:
@@ -160,7 +164,7 @@ def _of_windows(problem: Problem, fixes: Fixes, tracker: str | None) -> list[str
     elif share < 0.1:
         notes.append(
             f"Only {share:.0%} of the rows belong to a fix. If more should, "
-            f"check {suspects(problem)}.{_FEW_SENSORS if problem.count is None else ''}"
+            f"check {_suspects(problem)}.{_FEW_SENSORS if problem.count is None else ''}"
         )
     windows = np.unique(problem.group)
     found = np.bincount(fixes.group, minlength=windows[-1] + 1)[windows]

@@ -11,6 +11,7 @@ from attrs import evolve
 from geoloc_core.base.arrays import least_by
 from geoloc_core.base.errors import InputError
 from geoloc_core.base.parallel import Progress
+from geoloc_core.calibration.from_events.misreadings import misreading
 from geoloc_core.calibration.from_events.procedure import NoiseUnknown, Run, solve_calibrated
 from geoloc_core.calibration.from_events.storage import model_data, one_speed, stored_model
 from geoloc_core.calibration.result import Calibration
@@ -21,8 +22,8 @@ from geoloc_core.interfaces.problem import Problem
 from geoloc_core.io.json_documents import plain
 from geoloc_core.io.measurement_table import Detections
 from geoloc_core.io.to_problem import Recording, sigma_advice
+from geoloc_core.localization.diagnostics import FREE_CLOCKS
 from geoloc_core.localization.parts import solve_in_parts
-from geoloc_core.localization.remedies import FREE_CLOCKS, misreading
 from geoloc_core.numerics import distrust
 
 # Up to so many rows, their number is reason enough that the noise cannot be learned.

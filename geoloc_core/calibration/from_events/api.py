@@ -34,4 +34,6 @@ def self_calibrate(problem: Problem, estimator: Estimator) -> SelfCalibration:
     notes = findings(problem, run.model) if run.model else []
     if run.is_wrong:
         notes.append("Much of this run does not fit the model, so no fix is ok.")
+    if run.remedy:
+        notes.append(run.remedy)
     return SelfCalibration(fixes=run.fixes, problem=run.problem, notes=notes)

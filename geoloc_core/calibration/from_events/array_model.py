@@ -48,6 +48,8 @@ class ArrayModel:
     """The variances, from epoch to epoch, of the log of the speed and of the wind's two parts."""
     is_gusty: bool = False
     """Whether each event is an epoch of its own."""
+    is_by_hand: bool = False
+    """Whether the rows are bearings that were taken by hand."""
     noise: dict[str, TypeNoise]
     tail_inflation: float
     """What a covariance under noise with tails is multiplied by, for its ellipse to hold 95%."""
@@ -85,7 +87,8 @@ class ArrayModel:
             noise = self.noise.get(kind.name)
             if noise is None or (keep_stated and kind.name not in problem.unstated):
                 continue
-            base = sigmas[:, column] * (noise.unit if keep_stated else 1)
+            # A sigma that is not stated stands at 1 in the column's own unit.
+            base = sigmas[:, column] * (noise.unit / kind.scale if keep_stated else 1)
             direct = noise.inflation * noise.mixture.direct(base, stations[0])
             sigmas[:, column] = np.sqrt(
                 direct**2 + noise.path * noise.inflation**2 + noise.unresolved[stations[0]]

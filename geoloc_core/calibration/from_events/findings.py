@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from geoloc_core.base.arrays import Array
-from geoloc_core.calibration.from_events.array_model import ArrayModel
+from geoloc_core.calibration.from_events.array_model import ArrayModel, TypeNoise
 from geoloc_core.calibration.from_events.association import typical_sigmas
+from geoloc_core.calibration.from_events.hand_bearings import is_believed, widening
 from geoloc_core.calibration.from_events.misfit import TOO_LARGE, TOO_SMALL
 from geoloc_core.interfaces.measurement import Measurement
 from geoloc_core.interfaces.problem import Problem
@@ -49,11 +50,8 @@ def findings(stated: Problem, model: ArrayModel, names: Any = None) -> list[str]
                 f"The {kind.name} residuals are smaller than the stated {quantity(given, kind)}: "
                 f"{direct} or less. The ellipses still allow for the stated sigma."
             )
-        if isinstance(kind, Bearing) and (unstated or noise.typical() > TOO_SMALL * given):
-            remarks.append(
-                "An error that one event's bearings share leaves no residual, so the ellipses may "
-                "be too small. If trials with a known source miss by more, give that as --sigma."
-            )
+        if isinstance(kind, Bearing):
+            remarks += _hidden_errors(stated, model, noise, 0.0 if unstated else given)
         noises += _tails(kind, model, name)
     if model.has_structure and not shared:
         shared = ["the sensors have steady errors, of a kind that only beacons could tell"]
@@ -96,6 +94,23 @@ def _outstanding(model: ArrayModel, group: str) -> list[tuple[int, Array]]:
     sizes = np.linalg.norm(values, axis=1)
     clear = np.flatnonzero(sizes > _SIGMAS * np.linalg.norm(errors, axis=1))
     return [(int(s), values[s]) for s in clear[np.argsort(-sizes[clear])][:_MOST_NAMED]]
+
+
+def _hidden_errors(
+    stated: Problem, model: ArrayModel, noise: TypeNoise, sigma: float
+) -> Iterator[str]:
+    by_hand = "Bearings taken by hand agree better than they aim, so the ellipses"
+    advice = "If trials with a known source show the error, give that as --sigma."
+    if is_believed(sigma, noise):
+        if model.is_by_hand:
+            yield f"{by_hand} also take in the part of it that the residuals lack."
+    elif model.is_by_hand:
+        yield f"{by_hand} are {widening(stated.dims):.1f} times as wide as that noise. {advice}"
+    elif noise.typical() > TOO_SMALL * sigma:
+        yield (
+            "An error that one event's bearings share leaves no residual, "
+            f"so the ellipses may be too small. {advice}"
+        )
 
 
 def _conditions(stated: Problem, model: ArrayModel) -> Iterator[str]:

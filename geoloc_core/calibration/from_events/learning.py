@@ -13,6 +13,7 @@ from geoloc_core.base.arrays import MAD_TO_SIGMA, Array, group_by, in_three_dime
 from geoloc_core.calibration.from_events.array_model import ArrayModel, TypeNoise
 from geoloc_core.calibration.from_events.evidence import DECISIVE, Averaged, Evidence
 from geoloc_core.calibration.from_events.gusts import gusts_in
+from geoloc_core.calibration.from_events.hand_bearings import are_by_hand
 from geoloc_core.calibration.from_events.linear_model import Events, LinearModel, linear_model
 from geoloc_core.calibration.from_events.noise import (
     Noise,
@@ -300,6 +301,7 @@ class Learner:
             probabilities=averaged.probabilities,
             variation=self.variation,
             is_gusty=self.is_gusty,
+            is_by_hand=are_by_hand(self.problem, self.terms.stations, self.event),
             noise=noise,
             tail_inflation=ellipse_inflation(linear, self.noises),
             has_structure=decisive or bool(self.variation.any()),

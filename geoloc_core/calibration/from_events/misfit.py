@@ -99,10 +99,10 @@ class Misfit(NamedTuple):
         return many or (self.is_noisier and self.ratio > 2**0.5 and self.judged >= _LEAST_BAD)
 
 
-def distrusted(fixes: Fixes) -> Fixes:
-    """The fixes of a run whose model is wrong."""
+def distrusted(fixes: Fixes, reason: str) -> Fixes:
+    """A copy in which none is `ok`."""
     fixes = fixes.take(np.arange(len(fixes)))
-    distrust(fixes, np.ones(len(fixes), dtype=bool), "much of this run does not fit the model")
+    distrust(fixes, np.ones(len(fixes), dtype=bool), reason)
     return fixes
 
 

@@ -18,10 +18,13 @@ from geoloc_core.calibration.from_events.association import (
 )
 from geoloc_core.calibration.from_events.cross_check import mark_contested
 from geoloc_core.calibration.from_events.finishing import finished
+from geoloc_core.calibration.from_events.hand_bearings import with_hidden_errors
 from geoloc_core.calibration.from_events.misfit import TOO_SMALL, Misfit, distrusted
+from geoloc_core.calibration.from_events.misreadings import mirrored_bearings
 from geoloc_core.calibration.from_events.sampling import Sample, sample_of
 from geoloc_core.calibration.from_events.scales import with_survey_noise
 from geoloc_core.calibration.from_events.score_test import shows_structure
+from geoloc_core.calibration.from_events.sensor_use import may_blame_the_wrong_sensors
 from geoloc_core.interfaces.estimator import Estimator
 from geoloc_core.interfaces.fixes import Fixes, owners
 from geoloc_core.interfaces.problem import Problem, arrival_span
@@ -57,6 +60,8 @@ class Run(NamedTuple):
     """Whether the run contradicts even the final model, so that no fix is `ok`."""
     is_rebuilt: bool = False
     """Whether it is wrong because it fits only an array that is unlike the stated one."""
+    remedy: str | None = None
+    """Another reading of its values, if one is known to fit better."""
 
 
 def solve_calibrated(
@@ -102,12 +107,26 @@ def solve_calibrated(
         raise NoiseUnknown(problem.unstated[0])
     if not learn and _hides_errors(run, sample):
         run = run._replace(is_wrong=True)
-    if any(model and model.rebuilds(as_given) for model in (run.model, *stored)):
-        run = run._replace(is_wrong=True, is_rebuilt=True)
     fixes = run.fixes
     for earlier in stored[:-1]:
         fixes = finished(earlier, run.problem, fixes, windows, refit=False)
-    return run._replace(fixes=distrusted(fixes) if run.is_wrong else fixes)
+    models = [*stored, run.model] if run.model else stored
+    if models and models[-1].is_by_hand:
+        fixes = with_hidden_errors(models[-1], as_given, fixes)
+    return _judged(run._replace(fixes=fixes), as_given, models)
+
+
+def _judged(run: Run, as_given: Problem, models: Sequence[ArrayModel]) -> Run:
+    """With no fix `ok` if the run is wrong, or if what made it fit is not to be believed."""
+    remedy = mirrored_bearings(as_given) if models else None
+    if remedy or any(model.rebuilds(as_given) for model in models):
+        run = run._replace(is_wrong=True, is_rebuilt=True, remedy=remedy)
+    if run.is_wrong:
+        return run._replace(fixes=distrusted(run.fixes, "much of this run does not fit the model"))
+    if may_blame_the_wrong_sensors(run.problem, run.fixes, run.model):
+        why = "some sensors are left out, and too few remain to confirm that"
+        return run._replace(fixes=distrusted(run.fixes, why))
+    return run
 
 
 def _may_share_an_origin(problem: Problem) -> bool:

@@ -15,7 +15,7 @@ MOST_STATIONS = 200
 # In array sizes. A sensor that reports its own position wanders by far less.
 _SAME_PLACE = 0.02
 # With fewer rows for each of its places than this, a sensor counts as moving.
-_ROWS_IN_A_PLACE = 5
+ROWS_IN_A_PLACE = 5
 
 
 @frozen(eq=False)
@@ -79,7 +79,7 @@ def _sightings(problem: Problem, named: bool) -> tuple[Array, Array]:
 def _places(points: Array, radius: float) -> list[tuple[int, Array]]:
     """Where one sensor stood, and for how many rows."""
     places: list[tuple[int, Array]] = []
-    left, most = points, min(max(len(points) // _ROWS_IN_A_PLACE, 1), MOST_STATIONS)
+    left, most = points, min(max(len(points) // ROWS_IN_A_PLACE, 1), MOST_STATIONS)
     while len(left):
         if len(places) == most:
             return [(len(points), np.full(3, np.nan))]

@@ -38,6 +38,7 @@ def model_data(model: ArrayModel, stated: Problem, names: Array) -> dict[str, An
                 "probabilities",
                 "variation",
                 "is_gusty",
+                "is_by_hand",
                 "tail_inflation",
                 "has_structure",
             )
@@ -133,6 +134,7 @@ def _structure(data: dict[str, Any], terms: Terms, covariance: Array) -> ArrayMo
         probabilities={name: float(p) for name, p in data["probabilities"].items()},
         variation=_numbers(data["variation"], 3),
         is_gusty=bool(int(data.get("is_gusty", False))),
+        is_by_hand=bool(int(data.get("is_by_hand", False))),
         noise=noise,
         tail_inflation=float(data["tail_inflation"]),
         has_structure=bool(int(data["has_structure"])),

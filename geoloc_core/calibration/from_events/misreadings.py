@@ -1,4 +1,4 @@
-"""When a run does not fit: another reading of its values that does, or else what to check."""
+"""When a run does not fit: another reading of its values that does."""
 
 from typing import NamedTuple
 
@@ -6,13 +6,10 @@ import numpy as np
 from attrs import evolve
 
 from geoloc_core.base.arrays import Array, wrapped
-from geoloc_core.calibration.from_events.procedure import Run
 from geoloc_core.interfaces.problem import Problem
 from geoloc_core.models.measurements import Bearing
 from geoloc_core.models.propagation import LIGHT
 from geoloc_core.numerics import redundancy, search
-
-FREE_CLOCKS = "If the clocks run free, tie them together first with geoloc calibrate."
 
 _SAMPLE, _LEAST_EVENTS = 12, 4
 # With fewer degrees of freedom, a wrong reading too often fits by chance.
@@ -55,25 +52,15 @@ def misreading(problem: Problem) -> str | None:
     return sample and (_better_speed(sample) or _radians(sample) or _other_convention(sample))
 
 
-def mirrored_bearings(stated: Problem, run: Run) -> str | None:
+def mirrored_bearings(stated: Problem) -> str | None:
     """Biases and moved sensors can mimic another convention, and then the run seems to fit."""
-    if not (run.model and _bearings(stated).any()):
+    if not _bearings(stated).any():
         return None
     sample = _Sample.of(stated)
     return _other_convention(sample) if sample and len(sample.members) >= _LEAST_EVENTS else None
 
 
-def suspects(problem: Problem) -> str:
-    names = {name for kind in problem.measurements for name in kind.parameters}
-    found = [f"--{name}" for name in ("speed", "carrier") if name in names]
-    if _in_seconds(problem).any():
-        found += ["the times' unit", "the clocks"]
-    if problem.has_region:
-        found.append("--region")
-    return ", ".join([*found, "the positions and --sigma"])
-
-
-def _in_seconds(problem: Problem) -> Array:
+def in_seconds(problem: Problem) -> Array:
     """Which types are travel times, or differences of them."""
     return np.array([k.unit == "seconds" and "speed" in k.parameters for k in problem.measurements])
 
@@ -82,7 +69,7 @@ def _better_speed(sample: _Sample) -> str | None:
     from scipy.optimize import minimize_scalar
 
     # Without a sigma there is no telling a good fit from a less bad one.
-    if not (timed := _in_seconds(sample.problem)).any() or sample.problem.unstated:
+    if not (timed := in_seconds(sample.problem)).any() or sample.problem.unstated:
         return None
 
     def misfit(factor: float) -> float:
