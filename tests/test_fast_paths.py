@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from geoloc_core import InputError, build_problem, locate
-from geoloc_core.calibration.from_events.dense_equations import DenseEquations, by_epoch
+from geoloc_core.calibration.from_events.dense_equations import DenseEquations
 from geoloc_core.calibration.from_events.linear_model import linear_model
 from geoloc_core.calibration.from_events.normal_equations import NormalEquations
 from geoloc_core.calibration.from_events.terms import Terms
@@ -78,14 +78,14 @@ def test_only_the_sensors_in_use_need_a_place():
 def test_dense_equations_are_the_sparse_ones():
     emitters = np.random.default_rng(0).uniform(0, 1000, (30, 2))
     problem = locate(arrivals(emitters, sigma=1e-3), self_calibrate="off", **FLAGS).problem
-    terms, points = Terms.of(problem, 1400.0), np.pad(emitters, ((0, 0), (0, 1)))
+    terms, points = Terms.of(problem, 1400.0)[0], np.pad(emitters, ((0, 0), (0, 1)))
     model = linear_model(problem, terms, terms.stations.of_rows(problem), problem.group, points)
     given = model, np.linspace(1e6, 2e6, len(model.row)), model.residual, np.arange(30) % 4
     dense, sparse = DenseEquations(*given), NormalEquations(*given)
     pairs = [
         (getattr(dense, n), getattr(sparse, n)) for n in ("information", "gradient", "effects")
     ]
-    for ours, theirs in (*pairs, *zip(by_epoch(dense), sparse.local, strict=False)):
+    for ours, theirs in (*pairs, *zip(dense.local, sparse.local, strict=True)):
         assert ours == pytest.approx(theirs, abs=1e-10 * np.abs(theirs).max())
 
 

@@ -52,7 +52,7 @@ class BeaconFit:
         problem, self.pings, self.scales = pings.problem, pings, scales
         self.problem, self.clocks = problem, pings.clocks
         # One row twice, since sensors that are each heard once would be taken to have no names.
-        terms = Terms.of(problem.take(np.arange(-1, len(problem))), scales.size)
+        terms, _ = Terms.of(problem.take(np.arange(-1, len(problem))), scales.size)
         sizes = {name: size for name, size in terms.sizes.items() if not name.startswith("drift")}
         self.terms = evolve(terms, sizes=sizes)
         self.stations = self.terms.stations.of_rows(problem)

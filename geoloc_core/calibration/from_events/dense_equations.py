@@ -13,9 +13,11 @@ from geoloc_core.calibration.from_events.normal_equations import NormalEquations
 _MOST_TERMS = 80
 
 
-def normal_equations(model: LinearModel, weights: Array, epochs: Array) -> NormalEquations:
+def normal_equations(
+    model: LinearModel, weights: Array, residuals: Array, epochs: Array
+) -> NormalEquations:
     form = DenseEquations if model.shared_slopes.shape[1] <= _MOST_TERMS else NormalEquations
-    return form(model, weights, model.residual, epochs)
+    return form(model, weights, residuals, epochs)
 
 
 class DenseEquations(NormalEquations):
@@ -27,9 +29,12 @@ class DenseEquations(NormalEquations):
         return slopes
 
     @cached_property
+    def absorbed(self) -> Array:
+        return _sums(self._basis, self.model.event, self._dense)
+
+    @cached_property
     def information(self) -> Array:
-        absorbed = _sums(self._basis, self.model.event, self._dense)
-        return self._dense.T @ self._dense - absorbed.T @ absorbed
+        return self._dense.T @ self._dense - self.absorbed.T @ self.absorbed
 
     @cached_property
     def gradient(self) -> Array:
@@ -39,12 +44,19 @@ class DenseEquations(NormalEquations):
     def effects(self) -> Array:
         return np.einsum("vt,vt->t", self._dense, self._dense)
 
+    @cached_property
+    def local(self) -> tuple[Array, Array, Array]:
+        information, gradient = self.local_alone
+        return information, gradient, self._epoch_sums(self._dense)
 
-def by_epoch(equations: NormalEquations) -> tuple[Array, Array]:
-    """The first two of `equations.local`, without the third, which is most of its work."""
-    left, epoch = equations.conditions[1], equations.epochs[equations.model.event]
-    totals = _sums(left, epoch, np.column_stack([left, equations.residuals])).reshape(-1, 3, 4)
-    return totals[..., :3], totals[..., 3]
+    @cached_property
+    def local_alone(self) -> tuple[Array, Array]:
+        totals = self._epoch_sums(np.column_stack([self.conditions[1], self.residuals]))
+        return totals[..., :3], totals[..., 3]
+
+    def _epoch_sums(self, columns: Array) -> Array:
+        totals = _sums(self.conditions[1], self.epochs[self.model.event], columns)
+        return totals.reshape(-1, 3, columns.shape[1])
 
 
 def _sums(columns: Array, owner: Array, others: Array) -> Array:

@@ -11,16 +11,17 @@ average over the widths, by Gibbs sampling. What the events cannot settle stays 
 Groups may overlap, and then their variances add.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg.lapack import dpotrf, dtrtrs
 
 from geoloc_core.base.arrays import Array
 
 DECISIVE = 5.0
 """A log Bayes factor of 150 to 1, which Kass and Raftery call very strong."""
-_GRID = 30
+_GRID = np.linspace(1, 0, 30)
 # The sweeps are fewer for many terms, whose widths are better known and slower to sample.
 _MOST_SWEEPS, _LEAST_SWEEPS, _SWEEP_BUDGET = 48, 6, 2400
 
@@ -33,10 +34,11 @@ class WidthPrior(NamedTuple):
     @classmethod
     def between(cls, least: float, typical: float, most: float) -> "WidthPrior":
         """Even in the log of the width up to `typical`, and then with a Cauchy tail."""
-        widths = np.geomspace(min(least, most / 2), most, _GRID)
+        widths = most * min(least / most, 0.5) ** _GRID
         weights = np.minimum(1, typical / widths)
-        log_weights = np.append(0, np.log(weights / weights.sum()))
-        return cls(np.append(0, widths**2), log_weights)
+        variances, log_weights = np.zeros((2, len(widths) + 1))
+        variances[1:], log_weights[1:] = widths**2, np.log(weights / weights.sum())
+        return cls(variances, log_weights)
 
     def favoured(self, log_odds: float) -> "WidthPrior":
         """With the group that much more likely to be needed."""
@@ -70,10 +72,9 @@ class Evidence:
         information, gradient = self.information[own, own], self.gradient[own]
         active, widths, factor = self._factorise(variances | {name: 0.0})
         if len(active):
-            coupling = self.information[active, own] * widths[:, None]
-            solved = cho_solve(factor, coupling, check_finite=False)
-            information = information - coupling.T @ solved
-            gradient = gradient - solved.T @ (widths * self.gradient[active])
+            coupling = _whitened(factor, self.information[active, own] * widths[:, None])
+            information = information - coupling.T @ coupling
+            gradient = gradient - _whitened(factor, widths * self.gradient[active]) @ coupling
         return information, gradient
 
     def likeliest(self, priors: dict[str, WidthPrior], start: dict[str, float]) -> dict[str, float]:
@@ -90,8 +91,8 @@ class Evidence:
         active, widths, factor = self._factorise(variances)
         covariance = np.zeros(self.information.shape)
         if len(active):
-            scaled = cho_solve(factor, np.diag(widths), check_finite=False)
-            covariance[np.ix_(active, active)] = widths[:, None] * scaled
+            root = _whitened(factor, np.diag(widths))
+            covariance[active[:, None], active] = root.T @ root
         return covariance @ self.gradient, covariance
 
     def log_bayes_factor(self, variances: dict[str, float]) -> float:
@@ -99,19 +100,25 @@ class Evidence:
         active, widths, factor = self._factorise(variances)
         if not len(active):
             return 0.0
-        pulled = widths * self.gradient[active]
-        return float(pulled @ cho_solve(factor, pulled) / 2 - np.log(np.diag(factor[0])).sum())
+        pulled = _whitened(factor, widths * self.gradient[active])
+        return float(pulled @ pulled / 2 - np.log(np.diag(factor)).sum())
 
     def averaged(self, priors: dict[str, WidthPrior], start: dict[str, float]) -> Averaged:
         rng, variances = np.random.default_rng(0), dict(start)
         sweeps = int(np.clip(_SWEEP_BUDGET // len(self.gradient), _LEAST_SWEEPS, _MOST_SWEEPS))
         means, total = [], np.zeros(self.information.shape)
         summaries = {name: np.zeros(2) for name in priors}
+
+        @cache  # Most groups are idle, so the chain keeps coming back to the same widths.
+        def conditional(name: str, *others: tuple[str, float]) -> tuple[Array, Array]:
+            scores = self.log_posterior(name, priors[name], dict(others))
+            chances = np.exp(scores - np.logaddexp.reduce(scores))
+            return scores, np.array([chances @ priors[name].variances, 1 - chances[0]]) / sweeps
+
         for _ in range(sweeps):
             for name, prior in priors.items():
-                scores = self.log_posterior(name, prior, variances)
-                chances = np.exp(scores - np.logaddexp.reduce(scores))
-                summaries[name] += np.array([chances @ prior.variances, 1 - chances[0]]) / sweeps
+                scores, summary = conditional(name, *(variances | {name: 0.0}).items())
+                summaries[name] += summary
                 # Gumbel noise turns the greatest score into a draw.
                 variances[name] = prior.variances[np.argmax(scores + rng.gumbel(size=len(scores)))]
             mean, covariance = self.posterior(variances)
@@ -124,21 +131,27 @@ class Evidence:
             *({name: float(s[part]) for name, s in summaries.items()} for part in (0, 1)),
         )
 
-    def _factorise(self, variances: dict[str, float]) -> tuple[Array, Array, tuple[Array, bool]]:
-        """The terms that have a prior, its widths, and the factor of I + widths·H·widths."""
+    def _factorise(self, variances: dict[str, float]) -> tuple[Array, Array, Array]:
+        """The terms that have a prior, its widths, and L with L·Lᵀ = I + widths·H·widths."""
         widths = np.zeros(len(self.gradient))
         for name, variance in variances.items():
             widths[self.slices[name]] += variance
-        active = np.flatnonzero(widths)
+        active = widths.nonzero()[0]
+        if not len(active):
+            return active, widths[:0], widths[:0]
         widths = np.sqrt(widths[active])
-        scaled = self.information[active][:, active] * widths * widths[:, None]
+        scaled = self.information.take(active, 0).take(active, 1) * widths * widths[:, None]
         # The Schur complement's rounding can leave H a little short of positive.
-        scaled.flat[:: len(active) + 1] += 1 + 1e-9 * np.abs(scaled).max(initial=0)
-        return (
-            active,
-            widths,
-            cho_factor(scaled, check_finite=False) if len(active) else (scaled, False),
-        )
+        scaled.flat[:: len(active) + 1] += 1 + 1e-9 * scaled.diagonal().max()
+        factor, failed = dpotrf(scaled, lower=True)
+        if failed:
+            raise np.linalg.LinAlgError("the information is not positive")
+        return active, widths, factor
+
+
+def _whitened(factor: Array, columns: Array) -> Array:
+    """L⁻¹·columns. At these sizes SciPy's wrappers take longer than LAPACK does."""
+    return dtrtrs(factor, columns, lower=True)[0]
 
 
 def log_bayes_factors(eigenvalues: Array, gradient: Array, variances: Array) -> Array:

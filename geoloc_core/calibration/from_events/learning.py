@@ -11,6 +11,7 @@ from scipy.special import chdtri, fdtri
 
 from geoloc_core.base.arrays import MAD_TO_SIGMA, Array, group_by, in_three_dimensions, length
 from geoloc_core.calibration.from_events.array_model import ArrayModel, TypeNoise
+from geoloc_core.calibration.from_events.dense_equations import normal_equations
 from geoloc_core.calibration.from_events.evidence import DECISIVE, Averaged, Evidence
 from geoloc_core.calibration.from_events.gusts import gusts_in
 from geoloc_core.calibration.from_events.hand_bearings import are_by_hand
@@ -51,8 +52,8 @@ class Learner:
             events.event,
             events.points.copy(),
         )
-        self.terms = Terms.of(self.problem, scales.size).with_height(self.problem)
-        self.stations = self.terms.stations.of_rows(self.problem)
+        terms, self.stations = Terms.of(self.problem, scales.size)
+        self.terms = terms.with_height(self.problem)
         self.linear = linear_model(self.problem, self.terms, self.stations, self.event, self.points)
         self.paths = Paths.of(self.problem, self.linear, self.points, scales.size)
         # Paths come first, so that a shared term must explain more than they can.
@@ -163,7 +164,7 @@ class Learner:
         linear = self.linear = self._linearised(problem)
         components = components_of(linear, self.noises, self._extra(linear))
         posterior = posterior_of(linear, components)
-        equations = self.equations = NormalEquations(
+        equations = self.equations = normal_equations(
             linear, *working_values(posterior, components), self.epochs
         )
         misfit = np.sqrt(

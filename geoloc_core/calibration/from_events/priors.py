@@ -36,13 +36,13 @@ def width_priors(
     """`misfit` is the stated model's, in sigmas of the noise that weighs the `equations`."""
     speed = float(np.nanmedian(problem.sites["speed"])) if "speed" in problem.sites else 0.0
     limits = {"speed": 1.0, "wind": speed, "position": size, "height": size}
-    columns, priors = equations.model.column, {}
+    counts, priors = np.bincount(equations.model.column, minlength=len(problem.free)), {}
     for name, own in slices.items():
         if not (total := equations.effects[own].sum()) > 0:
             continue
         group, _, kind = name.partition(":")
         named = [i for i, k in enumerate(problem.measurements) if k.name == kind or not kind]
-        unit = np.sqrt(np.isin(columns, named).sum() / total)
+        unit = np.sqrt(counts[named].sum() / total)
         typical = unit * max(misfit, 1)
         most = min(_MOST_EFFECT * typical, _LARGEST_SHARE * limits.get(group, np.inf))
         odds = -2 * DECISIVE if group == "wind" and speed > _FASTEST_SOUND else 0.0

@@ -4,7 +4,7 @@ import numpy as np
 from attrs import evolve
 
 from geoloc_core.base.arrays import Array, group_by
-from geoloc_core.calibration.from_events.dense_equations import by_epoch, normal_equations
+from geoloc_core.calibration.from_events.dense_equations import normal_equations
 from geoloc_core.calibration.from_events.evidence import Evidence
 from geoloc_core.calibration.from_events.learning import FINEST_STATED, STRUCTURE
 from geoloc_core.calibration.from_events.linear_model import Events, linear_model
@@ -28,20 +28,18 @@ def shows_structure(sample: Sample, fixes: Fixes, ratio: float) -> bool:
     problem = sample.problem.take(events.rows)
     # Each finite difference changes one field, and would otherwise gather all of them anew.
     problem = evolve(problem, sites=problem.sites.replace())
-    terms = Terms.of(problem, _typical_size(problem, events.event))
-    model = linear_model(
-        problem, terms, terms.stations.of_rows(problem), events.event, events.points
-    )
+    terms, stations = Terms.of(problem, _typical_size(problem, events.event))
+    model = linear_model(problem, terms, stations, events.event, events.points)
     epochs = epochs_of(
         sample.problem, sample.windows, events.rows[model.row[model.first]], model.freedom
     )
     weights = (max(ratio, FINEST_STATED) * model.sigma) ** -2
-    equations = normal_equations(model, weights, epochs)
+    equations = normal_equations(model, weights, model.residual, epochs)
     priors = width_priors(problem, terms.slices, terms.size, equations, misfit=1.0)
     evidence = Evidence(equations.information, equations.gradient, terms.slices)
     if evidence.log_bayes_factor(evidence.likeliest(priors, {})) > STRUCTURE:
         return True
-    return "speed" in priors and bool(variation(*by_epoch(equations), priors, np.zeros(3)).any())
+    return "speed" in priors and bool(variation(*equations.local_alone, priors, np.zeros(3)).any())
 
 
 def _typical_size(problem: Problem, event: Array) -> float:

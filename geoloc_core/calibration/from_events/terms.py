@@ -39,9 +39,11 @@ class Terms:
     """The array's."""
 
     @classmethod
-    def of(cls, problem: Problem, size: float) -> "Terms":
+    def of(cls, problem: Problem, size: float) -> tuple["Terms", Array]:
+        """The terms, and `Stations.of_rows`."""
         stations, times = Stations.of(problem, size), absolute_times(problem)
-        own = stations.of_rows(problem)[0]
+        of_rows = stations.of_rows(problem)
+        own = of_rows[0]
         # A drift shows only in a station that is there for most of the run.
         lasting = -least_by(own + 1, -times) - least_by(own + 1, times) > np.ptp(times) / 2
         sizes = {"speed": 1, "wind": 2} if "speed" in problem.sites else {}
@@ -57,7 +59,7 @@ class Terms:
             survey[own] = problem.position_sigmas
         typical = np.median(survey[survey > 0]) if (survey > 0).any() else 1.0
         survey = np.where(np.isnan(survey), 1.0, survey / typical)[:-1] * stations.fixed
-        return cls(stations, sizes, survey, (times.min(), times.max()), size)
+        return cls(stations, sizes, survey, (times.min(), times.max()), size), of_rows
 
     def with_height(self, problem: Problem) -> "Terms":
         """With an error in the emitters' given heights, as barometers and depth tags have."""
