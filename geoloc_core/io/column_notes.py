@@ -2,7 +2,7 @@
 
 import re
 import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from geoloc_core.interfaces.measurement import Measurement
@@ -55,7 +55,7 @@ def conversion_note(table: Table) -> list[str]:
     return [note]
 
 
-def unused_note(table: Table, hints: Sequence[Hint]) -> list[str]:
+def unused_note(table: Table, hints: Iterable[Hint]) -> list[str]:
     """One note that lists the unused columns, and says how to use those that may matter."""
     unused = [h for h in table.unused_headers() if not re.fullmatch(r"Unnamed: \d+", h)]
     if set(unused) >= SOUND_DETAILS:

@@ -2,6 +2,7 @@
 
 import shlex
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -274,10 +275,10 @@ def _note_what_was_not_used(
         table.drop(*(f"sigma_{name}" for kind in idle for name in value_columns(kind)))
         table.drop(*filter(table.has_optional, ["date"]))
         if table is lookup.table:
-            hints = [*column_notes.measurement_hints(table, kinds, idle, reading.north)]
+            hints = column_notes.measurement_hints(table, kinds, idle, reading.north)
         else:
-            hints = [*column_notes.sensor_hints(table, kinds, reading.north)]
-            hints += column_notes.deployment_hints(table)
+            of_sensors = column_notes.sensor_hints(table, kinds, reading.north)
+            hints = chain(of_sensors, column_notes.deployment_hints(table))
         notes += column_notes.conversion_note(table) + column_notes.unused_note(table, hints)
 
 

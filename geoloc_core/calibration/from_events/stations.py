@@ -55,13 +55,13 @@ class Stations:
         sensors, places = _sightings(problem, named=bool((self.sensor != -1).any()))
         result = np.full(2 * len(problem), -1)
         order, first, sizes = group_by(sensors + 1, max(self.sensor.max(), 0) + 2)
-        for station, (sensor, home) in enumerate(zip(self.sensor + 1, self.homes, strict=True)):
-            rows = (
-                order[first[sensor] : first[sensor] + sizes[sensor]] if sensor >= 0 else order[:0]
-            )
-            away = np.hypot(*(places[rows, :2] - np.nan_to_num(home[:2])).T)
-            here = away <= (np.inf if np.isnan(home[0]) else self.radius)
-            result[rows[here & (result[rows] < 0)]] = station
+        homes, radii = np.nan_to_num(self.homes), np.where(self.fixed, self.radius, np.inf)
+        east, north = places[order, 0], places[order, 1]
+        # Backwards, so that a row between two stations goes to the first.
+        for station in np.flatnonzero(self.sensor >= -1)[::-1]:
+            sensor, (x, y, _) = self.sensor[station] + 1, homes[station]
+            own = slice(first[sensor], first[sensor] + sizes[sensor])
+            result[order[own][np.hypot(east[own] - x, north[own] - y) <= radii[station]]] = station
         return result.reshape(2, -1)
 
 

@@ -129,7 +129,11 @@ class Table:
 
     def identifiers(self, column: str) -> tuple[Array, Array]:
         """Each row's number (-1 if its cell is empty), and the names in order of appearance."""
-        numbers, names = pd.factorize(self.columns[column])
+        cells = self.columns[column]
+        if isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "iu":  # Nothing to clean.
+            numbers, names = pd.factorize(cells.to_numpy())
+            return numbers, names.astype(str).astype(object)
+        numbers, names = pd.factorize(cells)
         cleaned = as_text(pd.Series(names))
         if self.grid.delimiter:
             cleaned = cleaned.str.replace(_FORMULA_GUARD, r"\1", regex=True)
