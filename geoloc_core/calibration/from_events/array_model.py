@@ -48,6 +48,8 @@ class ArrayModel:
     """The variances, from epoch to epoch, of the log of the speed and of the wind's two parts."""
     is_gusty: bool = False
     """Whether each event is an epoch of its own."""
+    has_wild_references: bool = False
+    """Whether outliers hit references too, which no estimator can leave out."""
     is_by_hand: bool = False
     """Whether the rows are bearings that were taken by hand."""
     noise: dict[str, TypeNoise]
@@ -59,7 +61,8 @@ class ArrayModel:
     @property
     def needs_refit(self) -> bool:
         """Whether least squares, with one sigma a value, falls short of this model."""
-        return bool(self.variation.any()) or any(n.mixture.has_tails for n in self.noise.values())
+        has_tails = any(noise.mixture.has_tails for noise in self.noise.values())
+        return bool(self.variation.any()) or has_tails or self.has_wild_references
 
     @property
     def shifts(self) -> Array:

@@ -181,7 +181,8 @@ def _tails(kind: Measurement, model: ArrayModel, name: Callable[[int], str]) -> 
         yield "most of the noise repeats for each sensor and emitter's place"
     if mixture.late_share:
         how = "late" if kind.unit == "seconds" else "too high"
-        delay = quantity(mixture.late_mean, kind)
+        # A sensor's value is scaled to a difference's noise, which is √2 times its own.
+        delay = quantity(mixture.late_mean / (np.sqrt(2) if kind.differential else 1), kind)
         yield f"{mixture.late_share:.0%} of {values} are {how}, by {delay} on average"
     if mixture.wide_share:
         ratio = two_digits(mixture.wide_ratio)

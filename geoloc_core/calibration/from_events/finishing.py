@@ -197,7 +197,7 @@ class _Batch:
 
     def _linear(self, problem: Problem) -> LinearModel:
         return linear_model(
-            problem, self.model.terms, self.stations, self.events.event, self.points
+            problem, self.model.terms, self.stations, self.events.event, self.points, by_sensor=True
         )
 
     def _record(
@@ -222,16 +222,19 @@ class _Batch:
         squares = (
             second - 2 * first * components.means + chance * components.means**2
         ) / components.variances
-        wild = np.bincount(linear.row, chance[:, -1] > 0.5, len(problem)) > 0
+        # A wild reference costs a degree of freedom, but its rows still count against each other.
+        is_outlier = chance[:, -1] > 0.5
+        wild = np.bincount(linear.row, is_outlier & ~linear.of_reference, len(problem)) > 0
+        lost = np.where(linear.of_reference, is_outlier, wild[linear.row])
         cost = linear.by_event(squares[:, :-1].sum(axis=1))[sound]
-        freedom = (linear.freedom - linear.by_event(wild[linear.row] * 1))[sound]
+        freedom = (linear.freedom - linear.by_event(lost * 1))[sound]
         was_pruned = np.bincount(events.event, fixes.assignment[events.rows] < 0)[sound] > 0
 
         residuals, offsets = residuals_at(
             problem, events.event, problem.frame.cartesian(self.points)[events.event]
         )
         fitted = linear.offsets.copy()
-        fitted[:, np.array(problem.free)] += posterior.mean[:, dims:]
+        fitted[:, np.array(problem.free)] += posterior.mean[:, dims : dims + sum(problem.free)]
         residuals += np.nan_to_num(offsets - fitted)[events.event]
         fixes.row_residuals[events.rows[in_sound]] = residuals[in_sound]
         fixes.assignment[events.rows[in_sound]] = np.where(wild, -1, events.fix[events.event])[
@@ -252,7 +255,8 @@ class _Batch:
             reason=np.full(len(fix), "", dtype=object),
         )
         grade(after, ambiguous=before.status == "ambiguous", poor=cost > cost_limit(freedom))
-        note_left_out(after, np.bincount(events.event, wild).astype(int)[sound], freedom)
+        dropped = np.bincount(events.event, wild) + linear.by_event(lost * 1 * linear.of_reference)
+        note_left_out(after, dropped.astype(int)[sound], freedom)
         # An estimator's doubt stands, unless it came from taking the noise as Gaussian.
         limit = cost_limit(linear.freedom[sound]) / np.maximum(linear.freedom[sound], 1)
         doubted = (before.status == "poor_fit") & ~was_pruned & ~(before.residual**2 > limit)

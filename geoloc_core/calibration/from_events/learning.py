@@ -39,6 +39,7 @@ _ROUNDS = 14
 # A round that changes the noise by less than this share, and the terms by a sigma, is the last.
 _SETTLED = 0.02
 _LEAST_VALUES = 5
+_WILD_REFERENCES = 1.5
 # Log odds. An array that is wrong in one way is likely to be wrong in others: 4 to 1.
 _ONE_FAULT_MORE = 1.4
 
@@ -54,7 +55,7 @@ class Learner:
         )
         terms, self.stations = Terms.of(self.problem, scales.size)
         self.terms = terms.with_height(self.problem)
-        self.linear = linear_model(self.problem, self.terms, self.stations, self.event, self.points)
+        self.linear = self._without_paths(self.problem)
         self.paths = Paths.of(self.problem, self.linear, self.points, scales.size)
         # Paths come first, so that a shared term must explain more than they can.
         self.slices = self.paths.slices | self.terms.slices
@@ -110,19 +111,22 @@ class Learner:
 
     def _start_far_biases(self) -> None:
         """A station that is far off, but steadily so, would otherwise pass for all outliers."""
-        linear = self.linear
-        for column, kind in enumerate(self.problem.measurements):
-            own = np.flatnonzero((linear.column == column) & (linear.station >= 0))
-            order, first, sizes = group_by(linear.station[own])
+        linear, problem = self.linear, self.problem
+        station = self.stations[linear.of_reference * 1, linear.row]
+        # How a value moves with its station's bias. A whitened difference is no one station's.
+        scaled = linear.own_slopes[:, problem.dims + sum(problem.free) :].sum(axis=1)
+        slope = np.where(linear.station >= 0, 1, scaled)
+        for column, kind in enumerate(problem.measurements):
+            own = np.flatnonzero((linear.column == column) & (station >= 0) & (slope > 0))
+            order, first, sizes = group_by(station[own])
             usual = self.noises[column].scale * np.median(linear.sigma[own]) if len(own) else 0
+            biases = self.vector[self.terms.slices[f"bias:{kind.name}"]]
             for start, size in zip(first, sizes, strict=True):
                 values = own[order[start : start + size]]
-                middle = np.median(linear.residual[values])
-                spread = MAD_TO_SIGMA * np.median(np.abs(linear.residual[values] - middle))
+                middle = np.median(residuals := linear.residual[values] / slope[values])
+                spread = MAD_TO_SIGMA * np.median(np.abs(residuals - middle))
                 if size >= _LEAST_VALUES and abs(middle) > 3 * max(spread, usual / 10):
-                    self.vector[self.terms.slices[f"bias:{kind.name}"]][
-                        linear.station[values[0]]
-                    ] = middle
+                    biases[station[values[0]]] = middle
 
     def _start_gusts(self) -> bool:
         """Give each event conditions of its own, if they explain much of what passed for noise."""
@@ -164,6 +168,7 @@ class Learner:
         linear = self.linear = self._linearised(problem)
         components = components_of(linear, self.noises, self._extra(linear))
         posterior = posterior_of(linear, components)
+        self._outliers = posterior.moments[0, :, -1]
         equations = self.equations = normal_equations(
             linear, *working_values(posterior, components), self.epochs
         )
@@ -226,8 +231,12 @@ class Learner:
         return share * (vector - self.vector), share * (local - self.local)
 
     def _linearised(self, problem: Problem) -> LinearModel:
-        model = linear_model(problem, self.terms, self.stations, self.event, self.points)
-        return self.paths.extended(model, self.vector)
+        return self.paths.extended(self._without_paths(problem), self.vector)
+
+    def _without_paths(self, problem: Problem) -> LinearModel:
+        return linear_model(
+            problem, self.terms, self.stations, self.event, self.points, by_sensor=True
+        )
 
     def _extra(self, linear: LinearModel) -> Array:
         """An error without a term is noise: a rare sensor's, or a lone path's."""
@@ -302,6 +311,7 @@ class Learner:
             probabilities=averaged.probabilities,
             variation=self.variation,
             is_gusty=self.is_gusty,
+            has_wild_references=bool(self._outliers[linear.of_reference].sum() > _WILD_REFERENCES),
             is_by_hand=are_by_hand(self.problem, self.terms.stations, self.event),
             noise=noise,
             tail_inflation=ellipse_inflation(linear, self.noises),

@@ -2,20 +2,18 @@
 
     residual = J · (the event's position and offsets) + G · (the shared terms) + noise
 
-Differences are decorrelated first, by the symmetric root of their covariance, which keeps each
-value as near to its own row as can be.
+Differences are made independent first.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from attrs import evolve
 from scipy import sparse
 
-from geoloc_core.base.arrays import Array, group_by
+from geoloc_core.base.arrays import Array
+from geoloc_core.calibration.from_events.differences import independent
 from geoloc_core.calibration.from_events.terms import Terms
 from geoloc_core.interfaces.fixes import Fixes
-from geoloc_core.interfaces.networks import Network
 from geoloc_core.interfaces.problem import Problem
 
 
@@ -53,10 +51,12 @@ class LinearModel(NamedTuple):
     event: Array
     first: Array
     station: Array
+    of_reference: Array
+    """Whether the value is that of its row's reference, and not of the row."""
     sigma: Array
     residual: Array
     own_slopes: Array
-    """J: along the position in search coordinates, and then each free offset."""
+    """J: along the position in search coordinates, then each free offset, then differences'."""
     shared_slopes: sparse.csr_array
     condition_slopes: Array
     offsets: Array
@@ -92,9 +92,17 @@ def covariance_root(model: LinearModel, weights: Array) -> Array:
 
 
 def linear_model(
-    problem: Problem, terms: Terms, stations: Array, event: Array, points: Array
+    problem: Problem,
+    terms: Terms,
+    stations: Array,
+    event: Array,
+    points: Array,
+    by_sensor: bool = False,
 ) -> LinearModel:
-    """For a problem whose rows are sorted by `event`, at those events' `points`."""
+    """For a problem whose rows are sorted by `event`, at those events' `points`.
+
+    `by_sensor` takes differences apart into their sensors' values. Only noise with tails cares.
+    """
     emitters = problem.frame.cartesian(points)[event]
     row, column = np.nonzero(~np.isnan(problem.values))
     residuals, offsets = residuals_at(problem, event, emitters)
@@ -112,16 +120,24 @@ def linear_model(
         np.nan_to_num(own, posinf=0, neginf=0),
         *terms.slopes(problem, emitters, stations, (row, column)),
     ]
-    station = stations[0, row]
-    if (
-        shared := np.array([k.differential for k in problem.measurements]) & ~np.array(problem.free)
-    ).any():
-        whitening, kept = _whitening(problem, event, row, column, np.flatnonzero(shared))
-        parts = [whitening @ part for part in parts]
-        row, column, station = row[kept], column[kept], np.where(shared[column], -1, station)[kept]
+    station, of_reference = stations[0, row], np.zeros(len(row), dtype=bool)
+    shared = np.array([k.differential for k in problem.measurements]) & ~np.array(problem.free)
+    if shared.any():
+        types = np.flatnonzero(shared)
+        new = independent(problem, event, (row, column), types, by_sensor)
+        parts = [new.matrix @ part for part in parts]
+        station = np.where(shared[column], -1, station)[new.source]
+        row, column, of_reference = row[new.source], column[new.source], new.of_reference
+        for index in np.unique(column[new.offset_slopes > 0]):
+            slope = new.offset_slopes * (column == index)
+            centres = _centres(parts[0] / np.where(slope > 0, slope, np.nan), event[row], None)
+            parts[0] -= slope * np.nan_to_num(centres)[event[row]]
+            parts[1] = np.column_stack([parts[1], slope])
     first = np.searchsorted(event[row], np.arange(len(points)))
     sigma = problem.sigmas[row, column]
-    return LinearModel(row, column, event[row], first, station, sigma, *parts, offsets)  # type: ignore[call-arg]
+    return LinearModel(
+        row, column, event[row], first, station, of_reference, sigma, *parts, offsets
+    )  # type: ignore[call-arg]
 
 
 def residuals_at(problem: Problem, event: Array, emitters: Array) -> tuple[Array, Array]:
@@ -146,45 +162,3 @@ def _centres(values: Array, event: Array, period: float | None) -> Array:
     order, counts = np.lexsort((values, event)), np.bincount(event, measured).astype(int)
     first = np.searchsorted(event, np.arange(len(counts)))
     return values[order[first + np.maximum(counts - 1, 0) // 2]]
-
-
-def _whitening(
-    problem: Problem, event: Array, row: Array, column: Array, differential: Array
-) -> tuple[sparse.csr_array, Array]:
-    """The map to independent values with the rows' own sigmas, and which values it keeps."""
-    plain = np.flatnonzero(~np.isin(column, differential))
-    entries = [(np.ones(len(plain)), plain, plain)]
-    for index in differential:
-        graph, values = evolve(problem, group=event).network(index), np.flatnonzero(column == index)
-        values = values[_without_loops(graph, row[values])]
-        blocks = group_by(graph.epoch[row[values]])
-        for size in np.unique(blocks.sizes):
-            block = values[blocks.padded(blocks.sizes == size)]
-            # Σ = A · diag(each node's variance) · Aᵀ
-            ends = [(1, graph.sensor[row[block]]), (-1, graph.reference[row[block]])]
-            covariance = sum(
-                sign * other * (a[:, :, None] == b[:, None]) * graph.variances[a][:, :, None]
-                for sign, a in ends
-                for other, b in ends
-            )
-            variances, axes = np.linalg.eigh(covariance)
-            root = (axes / np.sqrt(variances)[:, None]) @ axes.swapaxes(1, 2)
-            root *= problem.sigmas[row[block], index][:, :, None]
-            places = np.broadcast_arrays(block[:, :, None], block[:, None])
-            entries.append((root.ravel(), places[0].ravel(), places[1].ravel()))
-    data, to, source = map(np.concatenate, zip(*entries, strict=True))
-    kept, to = np.unique(to, return_inverse=True)
-    return sparse.csr_array((data, (to, source)), shape=(len(kept), len(row))), kept
-
-
-def _without_loops(graph: Network, rows: Array) -> Array:
-    """Which of the rows to keep for a spanning tree. The rest only repeat their sensors' noise."""
-    if not graph.linked.any():
-        return np.arange(len(rows))
-    from scipy.sparse.csgraph import minimum_spanning_tree
-
-    ends = np.sort([graph.sensor[rows], graph.reference[rows]], axis=0)
-    (low, high), first = np.unique(ends, axis=1, return_index=True)
-    nodes = len(graph.variances)
-    edges = sparse.csr_matrix((first + 1.0, (low, high)), shape=(nodes, nodes))
-    return np.sort(minimum_spanning_tree(edges).data.astype(int) - 1)

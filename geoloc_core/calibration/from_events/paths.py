@@ -28,9 +28,8 @@ class Paths(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, model: LinearModel, points: Array, size: float) -> "Paths":
         place = _places(points[:, :2], _SAME_PLACE * size)[model.event]
-        link = number_rows(
-            place, problem.sensor[model.row], problem.reference[model.row], model.column
-        )
+        sensor = np.where(model.of_reference, -1, problem.sensor[model.row])
+        link = number_rows(place, sensor, problem.reference[model.row], model.column)
         # Places are numbered from the busiest, so it is the quiet ones that go without.
         values = np.flatnonzero(
             (place >= 0) & (link - link[place < 0].max(initial=-1) <= _MOST_PATHS)
