@@ -31,7 +31,8 @@ def diagnose(run: Run, estimator: Estimator, names: Array, learning: bool) -> li
         if given and name not in estimator.uses() and (name, problem.count) != ("count", 1)
     ]
     complaint = _complaint(run)
-    remedy = run.remedy or (misreading(problem) if complaint else None)
+    misread = run.remedy or (misreading(problem) if complaint else None)
+    remedy = misread.words(names) if misread else None
     if complaint:
         notes.append(f"{complaint} {_advice(run, remedy, learning)}")
     notes += _of_scraps(problem, fixes) + _of_sensors(problem, fixes, names) + _of_mirrors(fixes)

@@ -68,7 +68,8 @@ def run_estimator(
         why = ", and these rows are too few, or fit too badly, to show it"
         problem = recording.problem
         has_many_times = problem.clock is not None and len(problem) > _FEW_ROWS
-        remedy = misreading(problem) or FREE_CLOCKS * has_many_times
+        misread, names = misreading(problem), recording.detections.sensor_names
+        remedy = misread.words(names) if misread else FREE_CLOCKS * has_many_times
         raise _ask_for_sigma(recording, error.name, why, remedy) from None
     return run._replace(fixes=with_doubts(run.fixes, run.problem, recording.detections))
 

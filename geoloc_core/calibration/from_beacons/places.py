@@ -83,6 +83,7 @@ class Places(NamedTuple):
             "column": types + (axis == 2),
             "event": event,
             "station": np.full(len(event), -1),
+            "of_reference": np.zeros(len(event), dtype=bool),
             "sigma": self.report_sigmas[event],
             "residual": np.zeros(len(event)),
             "own_slopes": axis[:, None] == unknowns,

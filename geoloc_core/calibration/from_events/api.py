@@ -35,5 +35,5 @@ def self_calibrate(problem: Problem, estimator: Estimator) -> SelfCalibration:
     if run.is_wrong:
         notes.append("Much of this run does not fit the model, so no fix is ok.")
     if run.remedy:
-        notes.append(run.remedy)
+        notes.append(run.remedy.words())
     return SelfCalibration(fixes=run.fixes, problem=run.problem, notes=notes)

@@ -9,7 +9,7 @@ from geoloc_core.calibration.from_events.terms import Terms
 from geoloc_core.interfaces.problem import Problem
 
 # Of the array's size. Up to here simulated ellipses hold, and mixed-up arrays lie beyond it.
-_WORST_SURVEY = 0.1
+WORST_SURVEY = 0.1
 
 
 @frozen(kw_only=True, eq=False)
@@ -50,6 +50,10 @@ class ArrayModel:
     """Whether each event is an epoch of its own."""
     has_wild_references: bool = False
     """Whether outliers hit references too, which no estimator can leave out."""
+    is_gross: bool = False
+    """Whether the stated array was so far off that the fit may have gone astray."""
+    has_rivals: bool = False
+    """Whether one sensor is far off, and the events cannot settle which or where."""
     is_by_hand: bool = False
     """Whether the rows are bearings that were taken by hand."""
     noise: dict[str, TypeNoise]
@@ -65,6 +69,10 @@ class ArrayModel:
         return bool(self.variation.any()) or has_tails or self.has_wild_references
 
     @property
+    def outlier_share(self) -> float:
+        return max(noise.mixture.outlier_share for noise in self.noise.values())
+
+    @property
     def shifts(self) -> Array:
         """From each station's stated place to its learned one, in metres east, north and up."""
         return self.terms.by_station(self.mean, "position")[:-1]
@@ -77,7 +85,7 @@ class ArrayModel:
         """
         moves = np.linalg.norm(self.shifts[self.terms.survey > 0], axis=1)
         sigmas = np.nan_to_num(0.0 if stated.position_sigmas is None else stated.position_sigmas)
-        most = max(_WORST_SURVEY * self.terms.size, 3 * float(np.median(sigmas)))
+        most = max(WORST_SURVEY * self.terms.size, 3 * float(np.median(sigmas)))
         return bool(len(moves) and np.median(moves) > most)
 
     def corrected(self, problem: Problem, keep_stated: bool = False) -> Problem:

@@ -7,7 +7,7 @@ import numpy as np
 
 from geoloc_core.base.arrays import Array
 from geoloc_core.calibration.from_events.array_model import ArrayModel, TypeNoise
-from geoloc_core.calibration.from_events.association import typical_sigmas
+from geoloc_core.calibration.from_events.attempts import typical_sigmas
 from geoloc_core.calibration.from_events.hand_bearings import is_believed, widening
 from geoloc_core.calibration.from_events.misfit import TOO_LARGE, TOO_SMALL
 from geoloc_core.interfaces.measurement import Measurement

@@ -11,6 +11,7 @@ from scipy.special import chdtri, fdtri
 
 from geoloc_core.base.arrays import MAD_TO_SIGMA, Array, group_by, in_three_dimensions, length
 from geoloc_core.calibration.from_events.array_model import ArrayModel, TypeNoise
+from geoloc_core.calibration.from_events.bad_sensor import Fault
 from geoloc_core.calibration.from_events.dense_equations import normal_equations
 from geoloc_core.calibration.from_events.evidence import DECISIVE, Averaged, Evidence
 from geoloc_core.calibration.from_events.gusts import gusts_in
@@ -73,9 +74,9 @@ class Learner:
         self._unresolved = np.zeros(len(unstated))
         self.noises: list[Noise] = []
 
-    def learn(self) -> ArrayModel:
-        """Raises `LinAlgError` if the fit diverges."""
-        self._start()
+    def learn(self, fault: Fault | None = None) -> ArrayModel:
+        """`fault` is one to start from. Raises `LinAlgError` if the fit diverges."""
+        self._start(fault)
         self._converge()
         if self._start_gusts():
             self._converge()
@@ -86,10 +87,13 @@ class Learner:
             self.noises = [noise.without_empty_tails() for noise in self.noises]
         return self._model()
 
-    def _start(self) -> None:
+    def _start(self, fault: Fault | None) -> None:
         columns = range(len(self.problem.free))
         self.noises = [self._first_noise(self.linear, column) for column in columns]
-        self._start_far_biases()
+        if fault:
+            self.vector[: len(self.terms)] = fault.vector(self.terms)
+        else:
+            self._start_far_biases()
         if self.vector.any():
             # Under a noise that is as wide as they are, those biases would be dropped as needless.
             rest = self._linearised(self.terms.corrected(self.problem, self.vector, self.stations))

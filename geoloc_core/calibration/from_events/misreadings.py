@@ -1,17 +1,21 @@
-"""When a run does not fit: another reading of its values that does."""
+"""When a run does not fit: another reading of its table that does."""
 
-from typing import NamedTuple
+from itertools import combinations
+from typing import Any, NamedTuple
 
 import numpy as np
 from attrs import evolve
 
 from geoloc_core.base.arrays import Array, wrapped
+from geoloc_core.calibration.from_events.terms import ROLES
 from geoloc_core.interfaces.problem import Problem
 from geoloc_core.models.measurements import Bearing
 from geoloc_core.models.propagation import LIGHT
 from geoloc_core.numerics import redundancy, search
 
 _SAMPLE, _LEAST_EVENTS = 12, 4
+# Every pair is tried. Among more, two that are swapped are left out as wild, and named.
+_MOST_SENSORS = 10
 # With fewer degrees of freedom, a wrong reading too often fits by chance.
 _LEAST_FREEDOM = 5
 # Another reading is named if it leaves this many times less of the squared residuals.
@@ -23,6 +27,17 @@ _CONVENTIONS = {
     (np.pi / 2, -1): "count anticlockwise from east: take each from 90°. Or x and y are swapped",
     (0.0, -1): "count anticlockwise from north: take each from 360°",
 }
+
+
+class Misreading(NamedTuple):
+    text: str
+    sensors: tuple[int, ...] = ()
+    """Those whose names go into the text."""
+
+    def words(self, names: Any = None) -> str:
+        return self.text.format(
+            *(f"sensor {s}" if names is None else names[s] for s in self.sensors)
+        )
 
 
 class _Sample(NamedTuple):
@@ -46,18 +61,25 @@ class _Sample(NamedTuple):
         return float(np.median(search(evolve(self.problem, values=values), self.members).best.cost))
 
 
-def misreading(problem: Problem) -> str | None:
+def misreading(problem: Problem) -> Misreading | None:
     """Read a few events' values in other ways, and say so if one fits far better."""
-    sample = _Sample.of(problem)
-    return sample and (_better_speed(sample) or _radians(sample) or _other_convention(sample))
-
-
-def mirrored_bearings(stated: Problem) -> str | None:
-    """Biases and moved sensors can mimic another convention, and then the run seems to fit."""
-    if not _bearings(stated).any():
+    if not (sample := _Sample.of(problem)):
         return None
-    sample = _Sample.of(stated)
-    return _other_convention(sample) if sample and len(sample.members) >= _LEAST_EVENTS else None
+    text = _better_speed(sample) or _radians(sample) or _other_convention(sample)
+    return Misreading(text) if text else _swapped_sensors(sample)
+
+
+def mimicked(stated: Problem, is_gross: bool) -> Misreading | None:
+    """Biases and moved sensors can mimic a misreading, and then the run seems to fit.
+
+    Swapped sensors are sought only if the errors that were learned are gross.
+    """
+    sample = _Sample.of(stated) if is_gross or _bearings(stated).any() else None
+    if not sample or len(sample.members) < _LEAST_EVENTS:
+        return None
+    if text := _other_convention(sample):
+        return Misreading(text)
+    return _swapped_sensors(sample) if is_gross else None
 
 
 def in_seconds(problem: Problem) -> Array:
@@ -113,3 +135,39 @@ def _other_convention(sample: _Sample) -> str | None:
     if _GAIN_IN_ANGLE * costs[best] < sample.misfit(own, 0, 1):
         return f"The bearings fit far better if they {best}."
     return None
+
+
+def _swapped_sensors(sample: _Sample) -> Misreading | None:
+    problem, members = sample
+    sensors = np.setdiff1d(np.union1d(problem.sensor, problem.reference), [-1]).tolist()
+    if not 2 < len(sensors) <= _MOST_SENSORS or redundancy(*sample)[1].sum() < 2 * _LEAST_FREEDOM:
+        return None
+
+    def misfit(rows: Problem) -> float:
+        # An upper quantile, since some events lack both sensors.
+        return float(np.quantile(search(rows, members).best.cost, 0.75))
+
+    costs = {pair: misfit(_exchanged(problem, *pair)) for pair in combinations(sensors, 2)}
+    best = min(costs, key=costs.__getitem__)
+    if _GAIN_IN_TIME * costs[best] < misfit(problem):
+        return Misreading("They fit far better if {} and {} swap their positions.", best)
+    return None
+
+
+def _exchanged(problem: Problem, one: int, other: int) -> Problem:
+    """With each of two sensors where the other was first seen."""
+    roles = [role for role in ROLES if role + "position" in problem.sites]
+    numbers = np.concatenate([problem.sensor, problem.reference][: len(roles)])
+    source = np.arange(len(numbers))
+    source[numbers == one], source[numbers == other] = np.argmax(
+        numbers == [[other], [one]], axis=1
+    )
+    fields: dict[str, Array] = {}
+    for name in ("position", "axes"):
+        if name in problem.sites:
+            both = np.concatenate([problem.sites[role + name] for role in roles])[source]
+            fields |= dict(
+                zip((role + name for role in roles), np.split(both, len(roles)), strict=True)
+            )
+    coordinates = problem.frame.from_cartesian(fields["position"])
+    return evolve(problem, sites=problem.sites.replace(**fields), coordinates=coordinates)

@@ -9,18 +9,19 @@ from attrs import evolve
 from geoloc_core.base.arrays import Array
 from geoloc_core.base.errors import InputError
 from geoloc_core.calibration.from_events.array_model import ArrayModel
-from geoloc_core.calibration.from_events.association import (
+from geoloc_core.calibration.from_events.attempts import (
     LEAST_EVENTS_IF_STATED,
     LEAST_FREEDOM_IF_STATED,
     Solve,
     is_static,
-    learn_from,
 )
 from geoloc_core.calibration.from_events.cross_check import mark_contested
 from geoloc_core.calibration.from_events.finishing import finished
+from geoloc_core.calibration.from_events.from_labelled import learn_from_labelled
+from geoloc_core.calibration.from_events.from_unlabelled import learn_from_unlabelled
 from geoloc_core.calibration.from_events.hand_bearings import with_hidden_errors
 from geoloc_core.calibration.from_events.misfit import TOO_SMALL, Misfit, distrusted
-from geoloc_core.calibration.from_events.misreadings import mirrored_bearings
+from geoloc_core.calibration.from_events.misreadings import Misreading, mimicked
 from geoloc_core.calibration.from_events.sampling import Sample, sample_of
 from geoloc_core.calibration.from_events.scales import with_survey_noise
 from geoloc_core.calibration.from_events.score_test import shows_structure
@@ -60,8 +61,8 @@ class Run(NamedTuple):
     """Whether the run contradicts even the final model, so that no fix is `ok`."""
     is_rebuilt: bool = False
     """Whether it is wrong because it fits only an array that is unlike the stated one."""
-    remedy: str | None = None
-    """Another reading of its values, if one is known to fit better."""
+    remedy: Misreading | None = None
+    """Another reading of its table, if one is known to fit better."""
 
 
 def solve_calibrated(
@@ -99,9 +100,12 @@ def solve_calibrated(
     if learn and (run is None or _is_in_doubt(run, sample)):
         stated = run and evolve(run.fixes, assignment=owners(problem, run.fixes))
         tracks = estimator.abilities.tracks
-        if tracks and not problem.labelled:
-            sample = _one_stretch(problem, windows)
-        if model := learn_from(sample, solve, stated, tracks):
+        if problem.labelled:
+            model = learn_from_labelled(sample, solve, stated)
+        else:
+            sample = _one_stretch(problem, windows) if tracks else sample
+            model = learn_from_unlabelled(sample, solve, stated, tracks)
+        if model:
             run = _as_learned(problem, solve, model, windows, run, stored[-1:], tracks)
     if run is None:
         raise NoiseUnknown(problem.unstated[0])
@@ -118,7 +122,11 @@ def solve_calibrated(
 
 def _judged(run: Run, as_given: Problem, models: Sequence[ArrayModel]) -> Run:
     """With no fix `ok` if the run is wrong, or if what made it fit is not to be believed."""
-    remedy = mirrored_bearings(as_given) if models else None
+    remedy = mimicked(as_given, any(model.is_gross for model in models)) if models else None
+    if not remedy and any(model.has_rivals for model in models):
+        remedy = Misreading(
+            "One sensor's place or clock is far off, and too few remain to say how."
+        )
     if remedy or any(model.rebuilds(as_given) for model in models):
         run = run._replace(is_wrong=True, is_rebuilt=True, remedy=remedy)
     if run.is_wrong:

@@ -102,7 +102,7 @@ class Terms:
             shifts = in_three_dimensions(shifts[:, : problem.dims])[stations]
             coordinates = coordinates + shifts[0] / problem.frame.stretch(coordinates)
             for role, shift in zip(ROLES, shifts, strict=True):
-                sites = _moved(sites, role, shift)
+                sites = moved(sites, role, shift)
         problem = evolve(problem, values=values, sites=sites, coordinates=coordinates)
         if "height" in self.sizes:
             problem = evolve(problem, height=problem.height + vector[self.slices["height"]])
@@ -182,7 +182,7 @@ def position_slopes(problem: Problem, emitters: Array, size: float) -> Array:
     """Shape (1 or 2, 3 or dims, rows, types): along the sensor's own axes, then the reference's."""
     roles = [role for role in ROLES if role + "position" in problem.sites]
     steps = _STEP * size * np.eye(3)[: problem.dims]
-    changed = [_moved(problem.sites, role, step) for role in roles for step in steps]
+    changed = [moved(problem.sites, role, step) for role in roles for step in steps]
     slopes = _changes(problem, emitters, changed) / (_STEP * size)
     return slopes.reshape(len(roles), len(steps), *problem.values.shape)
 
@@ -197,7 +197,7 @@ def _changes(problem: Problem, emitters: Array, changed: list[Sites]) -> Array:
     return np.where(np.isfinite(changes), changes, 0.0)
 
 
-def _moved(sites: Sites, role: str, shift: Array) -> Sites:
+def moved(sites: Sites, role: str, shift: Array) -> Sites:
     if role + "position" not in sites:
         return sites
     own = sites.reference if role else sites

@@ -1,0 +1,116 @@
+"""Small arrays with one sensor far off, or two swapped; and differences with a bad reference."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from geoloc_core import build_problem, locate, score
+from geoloc_core.calibration.from_events.differences import independent
+from scenes import SOUND
+
+SIGMA = 2e-3
+
+
+def scene(seed, sensors, kind="toa", errors=0.0, count=60):
+    """The table, the sensors' places and the truth. `errors` are added to the arrival times."""
+    rng = np.random.default_rng([seed, sensors])
+    places, emitters = rng.uniform(0, 1000, (sensors, 2)), rng.uniform(0, 1000, (count, 2))
+    times = np.linalg.norm(emitters[:, None] - places, axis=2) / SOUND
+    times = rng.normal(times, SIGMA) + errors
+    event, sensor = np.indices(times.shape).reshape(2, -1)
+    table = pd.DataFrame({"event": event, "sensor": sensor})
+    if kind == "tdoa":
+        table = table.assign(reference=0, tdoa=(times - times[:, :1]).ravel())[sensor > 0]
+    else:
+        table[kind] = times.ravel() * (SOUND if kind == "range" else 1)
+    return table, places, pd.DataFrame(emitters, columns=["x", "y"]).assign(event=range(count))
+
+
+def solved(table, places):
+    return locate(table, places, **({} if "range" in table else {"speed": SOUND}))
+
+
+def ok_and_held(pairs):
+    """The share of fixes that are ok, and of those whose ellipse holds the truth."""
+    runs = [(located.fixes[located.fixes.status == "ok"], truth) for located, truth in pairs]
+    held = sum(len(ok) * score(ok, truth)["coverage"] for ok, truth in runs if len(ok))
+    found = sum(len(ok) for ok, _ in runs)
+    return found / sum(len(truth) for _, truth in runs), held / found
+
+
+@pytest.mark.parametrize("sensors", [4, 5])
+@pytest.mark.parametrize("kind", ["toa", "tdoa", "range"])
+def test_one_sensor_that_is_listed_far_from_its_place(kind, sensors):
+    runs = []
+    for seed in range(4):
+        table, places, truth = scene(seed, sensors, kind)
+        places[0] += [300, -250]
+        runs.append((solved(table, places), truth))
+    ok, held = ok_and_held(runs)
+    assert (ok > 0.7, held > 0.88) == (True, True)
+    assert sum("misplaced: 0 by 390 m" in " ".join(run.notes) for run, _ in runs) >= 2
+
+
+def test_the_reference_of_four_is_half_a_second_late():
+    scenes = [scene(seed, 4, "tdoa", errors=[0.5, 0, 0, 0]) for seed in range(4)]
+    ok, held = ok_and_held([(solved(table, places), truth) for table, places, truth in scenes])
+    assert (ok > 0.7, held > 0.88) == (True, True)
+
+
+def test_a_sensor_that_may_be_on_either_side_of_the_others_gives_no_ok_fix():
+    rng = np.random.default_rng(0)
+    places = np.array([[500.0, 400], [0, 0], [450, 0], [1000, 0]])
+    emitters = rng.uniform([0, 100], 1000, (60, 2))
+    event, sensor = np.indices((60, 4)).reshape(2, -1)
+    ranges = rng.normal(np.linalg.norm(emitters[event] - places[sensor], axis=1), 0.5)
+    places[0] = [250, -50]
+    located = solved({"event": event, "sensor": sensor, "range": ranges}, places)
+    assert "ok" not in set(located.fixes.status)
+    assert "too few remain to say how" in " ".join(located.notes)
+
+
+@pytest.mark.parametrize("sensors", [5, 7])
+@pytest.mark.parametrize("kind", ["toa", "tdoa", "range"])
+def test_two_swapped_sensors_are_named(kind, sensors):
+    table, places, _ = scene(0, sensors, kind)
+    places[[0, 2]] = places[[2, 0]]
+    sigma = {kind: SIGMA * (SOUND if kind == "range" else 1.5)}
+    located = locate(table, places, speed=SOUND, sigma=sigma)
+    assert "ok" not in set(located.fixes.status)
+    assert "if 0 and 2 swap their positions" in " ".join(located.notes)
+
+
+@pytest.mark.parametrize(("share", "delay"), [(0.2, 0.02), (0.1, 0.5)])
+def test_differences_with_late_arrivals_are_as_good_as_the_arrivals(share, delay):
+    rng = np.random.default_rng(0)
+    late = (rng.random((200, 10)) < share) * rng.exponential(delay, (200, 10))
+    scenes = [scene(0, 10, kind, late, count=200) for kind in ("toa", "tdoa")]
+    runs = [(solved(table, places), truth) for table, places, truth in scenes]
+    ok, held = ok_and_held(runs[1:])
+    assert (ok > 0.9, held > 0.89) == (True, True)
+    assert score(*runs[1])["median"] == pytest.approx(score(*runs[0])["median"], rel=0.1)
+
+
+@pytest.mark.parametrize("by_sensor", [False, True])
+@pytest.mark.parametrize("pairs", [[(1, 0), (2, 0), (3, 0)], [(1, 0), (2, 1), (2, 3)]])
+def test_independent_values_keep_the_chi_square(pairs, by_sensor):
+    rng, (sensor, reference) = np.random.default_rng(0), np.transpose(pairs)
+    problem = build_problem(
+        {"tdoa": np.zeros(3)},
+        sigma={"tdoa": 1.0},
+        sensors=rng.uniform(0, 1000, (4, 2)),
+        sensor=sensor,
+        reference=reference,
+        event=np.zeros(3, int),
+        speed=SOUND,
+    )
+    values = np.arange(3), np.zeros(3, int)
+    new = independent(problem, problem.group, values, np.array([0]), by_sensor)
+    incidence, residuals = np.eye(4)[sensor] - np.eye(4)[reference], rng.normal(size=3)
+    left = new.matrix @ residuals
+    if by_sensor:
+        left -= new.offset_slopes * np.linalg.lstsq(new.offset_slopes[:, None], left)[0]
+    assert len(left) == 3 + by_sensor
+    assert left @ left == pytest.approx(
+        residuals @ np.linalg.solve(incidence @ incidence.T / 2, residuals)
+    )
