@@ -1,5 +1,7 @@
 """Small arrays with one sensor far off, or two swapped; and differences with a bad reference."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -78,6 +80,16 @@ def test_two_swapped_sensors_are_named(kind, sensors):
     located = locate(table, places, speed=SOUND, sigma=sigma)
     assert "ok" not in set(located.fixes.status)
     assert "if 0 and 2 swap their positions" in " ".join(located.notes)
+
+
+@pytest.mark.parametrize("sensors", [4, 8])
+def test_ranges_that_came_from_a_wrong_speed(sensors):
+    table, places, truth = scene(0, sensors, "range")
+    located = solved(table.assign(range=1.02 * table.range), places)
+    percent = re.search(r"every range is (\S+)% too long", " ".join(located.notes))[1]
+    assert float(percent) == pytest.approx(2, abs=0.2)
+    assert score(located, truth)["median"] < 1.3 * score(solved(table, places), truth)["median"]
+    assert score(located, truth)["coverage"] > 0.88
 
 
 @pytest.mark.parametrize(("share", "delay"), [(0.2, 0.02), (0.1, 0.5)])

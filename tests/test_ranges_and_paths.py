@@ -36,10 +36,11 @@ def test_two_ranges_are_ambiguous_and_a_lone_column_needs_no_flag():
     assert (fix.status, sorted([fix.y, fix.alt_y])) == ("ambiguous", pytest.approx([-400, 400]))
 
 
-def test_real_ranges_to_anchors(data):
+@pytest.mark.parametrize("sigma", [{"range": 0.1}, None])
+def test_real_ranges_to_anchors(data, sigma):
     folder = data / "uwb"
     tables = folder / "measurements.csv", folder / "sensors.csv"
-    fixes = locate(*tables, sigma={"range": 0.1}, emitter_height=0.97).fixes
+    fixes = locate(*tables, sigma=sigma, emitter_height=0.97).fixes
     assert np.median(np.hypot(*(xy(fixes) - xy(pd.read_csv(folder / "truth.csv"))).T)) < 0.06
     assert score(fixes, folder / "truth.csv", truth_sigma=0.02)["coverage"] >= 0.9
 

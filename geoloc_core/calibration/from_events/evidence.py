@@ -21,6 +21,8 @@ from geoloc_core.base.arrays import Array
 
 DECISIVE = 5.0
 """A log Bayes factor of 150 to 1, which Kass and Raftery call very strong."""
+PROBABLE = 0.95
+"""The probability at which a group counts as needed."""
 _GRID = np.linspace(1, 0, 30)
 # The sweeps are fewer for many terms, whose widths are better known and slower to sample.
 _MOST_SWEEPS, _LEAST_SWEEPS, _SWEEP_BUDGET = 48, 6, 2400

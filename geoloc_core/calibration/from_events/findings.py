@@ -8,14 +8,15 @@ import numpy as np
 from geoloc_core.base.arrays import Array
 from geoloc_core.calibration.from_events.array_model import ArrayModel, TypeNoise
 from geoloc_core.calibration.from_events.attempts import typical_sigmas
+from geoloc_core.calibration.from_events.evidence import PROBABLE
 from geoloc_core.calibration.from_events.hand_bearings import is_believed, widening
 from geoloc_core.calibration.from_events.misfit import TOO_LARGE, TOO_SMALL
 from geoloc_core.interfaces.measurement import Measurement
 from geoloc_core.interfaces.problem import Problem
 from geoloc_core.models.measurements import Bearing
 
-# A group is named if it is this probable, and a station if it is this many sigmas from the others.
-_PROBABLE, _SIGMAS = 0.95, 3.0
+# A station is named if it is this many sigmas from the others.
+_SIGMAS = 3.0
 _MOST_NAMED = 3
 _PREFIXES = ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns"))
 
@@ -84,7 +85,7 @@ def two_digits(value: Any) -> str:
     return f"{float(f'{value:.2g}'):,.12g}"
 
 
-def is_needed(model: ArrayModel, group: str, probability: float = _PROBABLE) -> bool:
+def is_needed(model: ArrayModel, group: str, probability: float = PROBABLE) -> bool:
     chances = [p for name, p in model.probabilities.items() if name.partition("@")[0] == group]
     return model.has_structure and max(chances, default=0) > probability
 
@@ -142,7 +143,7 @@ def _positions(stated: Problem, model: ArrayModel, name: Callable[[int], str]) -
             f"{name(s)} by {two_digits(np.linalg.norm(v))} m"
             for s, v in _outstanding(model, "position")
         ]
-        if model.probabilities["position"] > _PROBABLE or not worst:
+        if model.probabilities["position"] > PROBABLE or not worst:
             examples = f" ({', '.join(worst)})" if worst else ""
             yield f"the sensors' positions are off by about {two_digits(typical)} m{examples}"
         else:
@@ -156,6 +157,11 @@ def _biases(kind: Measurement, model: ArrayModel, name: Callable[[int], str]) ->
 
     if is_needed(model, common := f"common:{kind.name}"):
         yield f"every {kind.name} is {off(model.mean[model.terms.slices[common]][0])}"
+    if is_needed(model, scale := f"scale:{kind.name}"):
+        share = np.expm1(model.mean[model.terms.slices[scale]][0])
+        way = "long" if share > 0 else "short"
+        percent = two_digits(100 * abs(share))
+        yield f"every {kind.name} is {percent}% too {way}, as from a wrong speed"
     if is_needed(model, bias := f"bias:{kind.name}"):
         which = "" if kind.unit == "seconds" else f"'s {kind.name}"
         worst = [f"{name(s)}{which} is {off(value[0])}" for s, value in _outstanding(model, bias)]

@@ -13,7 +13,13 @@ from geoloc_core.base.arrays import MAD_TO_SIGMA, Array, group_by, in_three_dime
 from geoloc_core.calibration.from_events.array_model import ArrayModel, TypeNoise
 from geoloc_core.calibration.from_events.bad_sensor import Fault
 from geoloc_core.calibration.from_events.dense_equations import normal_equations
-from geoloc_core.calibration.from_events.evidence import DECISIVE, Averaged, Evidence
+from geoloc_core.calibration.from_events.evidence import (
+    DECISIVE,
+    PROBABLE,
+    Averaged,
+    Evidence,
+    WidthPrior,
+)
 from geoloc_core.calibration.from_events.gusts import gusts_in
 from geoloc_core.calibration.from_events.hand_bearings import are_by_hand
 from geoloc_core.calibration.from_events.linear_model import Events, LinearModel, linear_model
@@ -55,7 +61,7 @@ class Learner:
             events.points.copy(),
         )
         terms, self.stations = Terms.of(self.problem, scales.size)
-        self.terms = terms.with_height(self.problem)
+        self.terms = terms.with_height(self.problem).with_scales(self.problem)
         self.linear = self._without_paths(self.problem)
         self.paths = Paths.of(self.problem, self.linear, self.points, scales.size)
         # Paths come first, so that a shared term must explain more than they can.
@@ -275,13 +281,28 @@ class Learner:
             priors, self.variances
         )
         if everything - evidence.log_bayes_factor(paths) > STRUCTURE:
-            return averaged, True
+            return self._without_doubtful_scales(averaged, priors), True
 
         # A hunch widens the ellipses, and moves nothing.
         covariance = covariance + np.outer(mean, mean)
         if len(self.problem) < 2 * len(self.terms.stations):
             covariance[:] = 0  # To a station that is heard once, its bias is its noise.
         return Averaged(0 * mean, covariance, variances | paths, probabilities), False
+
+    def _without_doubtful_scales(
+        self, averaged: Averaged, priors: dict[str, WidthPrior]
+    ) -> Averaged:
+        """Ranges that are too long fit exactly as a larger array does, so only priors choose.
+
+        While the survey is in doubt too, the scale widens the ellipses and moves nothing.
+        """
+        doubtful = {name: 0.0 for name in priors if name.startswith("scale:")}
+        if not doubtful or averaged.probabilities.get("position", 0) < PROBABLE:
+            return averaged
+        others = {name: prior for name, prior in priors.items() if name not in doubtful}
+        plain = self.evidence.averaged(others, self.variances | doubtful)
+        apart = averaged.mean - plain.mean
+        return plain._replace(covariance=averaged.covariance + np.outer(apart, apart))
 
     def _model(self) -> ArrayModel:
         averaged, decisive = self._averaged()

@@ -35,7 +35,7 @@ def width_priors(
 ) -> dict[str, WidthPrior]:
     """`misfit` is the stated model's, in sigmas of the noise that weighs the `equations`."""
     speed = float(np.nanmedian(problem.sites["speed"])) if "speed" in problem.sites else 0.0
-    limits = {"speed": 1.0, "wind": speed, "position": size, "height": size}
+    limits = {"speed": 1.0, "wind": speed, "position": size, "height": size, "scale": 1.0}
     counts, priors = np.bincount(equations.model.column, minlength=len(problem.free)), {}
     for name, own in slices.items():
         if not (total := equations.effects[own].sum()) > 0:

@@ -1,6 +1,7 @@
 """The errors that all events share, as unknowns of the measurement model:
 
     value = predict(emitter + height; sensor + position, speed · exp(speed term), wind + wind term)
+            · exp(scale, for a range)
             + common bias + the station's bias + its drift · time + the event's offset + noise
 
 A difference has its sensor's terms minus its reference's. Slopes come from finite differences of
@@ -30,7 +31,8 @@ class Terms:
 
     stations: Stations
     sizes: dict[str, int]
-    """By name: `speed`, `wind`, `position`, `height`; `common:`, `bias:` or `drift:` and a type."""
+    """By name: `speed`, `wind`, `position`, `height`; `common:`, `bias:`, `drift:` or `scale:`
+    and a type."""
     survey: Array
     """Each station's position error, relative to the others'. Zero for those that move."""
     span: tuple[float, float]
@@ -66,6 +68,11 @@ class Terms:
         given = problem.dims == 2 and np.ptp(problem.height) > 0
         return evolve(self, sizes=self.sizes | {"height": 1}) if given else self
 
+    def with_scales(self, problem: Problem) -> "Terms":
+        """With a factor on each kind of length, as a wrong speed leaves on ranges."""
+        lengths = (k for k in problem.measurements if k.unit == "m" and not k.parameters)
+        return evolve(self, sizes=self.sizes | {f"scale:{kind.name}": 1 for kind in lengths})
+
     def __len__(self) -> int:
         return sum(self.sizes.values())
 
@@ -96,6 +103,8 @@ class Terms:
             values[:, column] -= error[0] - error[1] * kind.differential
             if (common := f"common:{kind.name}") in self.sizes:
                 values[:, column] -= vector[self.slices[common]]
+            if (scale := f"scale:{kind.name}") in self.sizes:
+                values[:, column] *= np.exp(-vector[self.slices[scale]])
 
         sites, coordinates = problem.sites, problem.coordinates
         if (shifts := self.by_station(vector, "position")).any():
@@ -137,6 +146,9 @@ class Terms:
             with np.errstate(all="ignore"):
                 rises = [dot(k.jacobian(emitters, problem.sites), up) for k in problem.measurements]
             add("height", 0, np.nan_to_num(np.array(rises)[columns, rows]), everything)
+        for column, kind in enumerate(problem.measurements):
+            if (scale := f"scale:{kind.name}") in self.sizes:
+                add(scale, 0, kind.predict(emitters, problem.sites)[rows], columns == column)
         axes, phase = self.sizes["position"] // len(self.stations), self._phase(problem)[rows]
         moves = position_slopes(problem, emitters, self.size)[:, :axes, rows, columns]
         for sign, station, slopes in zip((1, -1), stations[:, rows], moves, strict=False):
