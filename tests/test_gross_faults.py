@@ -92,6 +92,21 @@ def test_ranges_that_came_from_a_wrong_speed(sensors):
     assert score(located, truth)["coverage"] > 0.88
 
 
+@pytest.mark.parametrize("labelled", [True, False])
+def test_emitters_high_above_a_flat_array_are_sent_to_3d(labelled):
+    table, places, truth = scene(0, 7)
+    flat = np.linalg.norm(truth[["x", "y"]].to_numpy()[table.event] - places[table.sensor], axis=1)
+    heights = np.linspace(0, 200, 60)[table.event * 7 % 60]
+    table["toa"] += (np.hypot(flat, heights) - flat) / SOUND + 10 * table.event
+    table = table if labelled else table.drop(columns="event")
+    located = solved(table, places)
+    assert "ok" not in set(located.fixes.status)
+    apart = re.search(r"far better in 3D, some (\d+) m", " ".join(located.notes))[1]
+    assert float(apart) == pytest.approx(100, rel=0.3)
+    advised = locate(table, places, speed=SOUND, dims=3, side="above").fixes
+    assert np.mean(advised.status == "ok") > 0.9
+
+
 @pytest.mark.parametrize(("share", "delay"), [(0.2, 0.02), (0.1, 0.5)])
 def test_differences_with_late_arrivals_are_as_good_as_the_arrivals(share, delay):
     rng = np.random.default_rng(0)

@@ -78,7 +78,7 @@ def _complaint(run: Run) -> str | None:
     # One wild row in one event says nothing about the settings.
     many = 3 * bad > judged and (bad > 2 or "ok" not in run.fixes.status)
     if run.is_rebuilt:
-        complaint = "The events fit only another array than the stated one"
+        complaint = "The events fit only another geometry than the stated one"
     elif many and (run.is_wrong or (problem.labelled and not run.model)):
         complaint = f"{bad} of {judged} events do not fit {noise}"
     elif run.is_wrong:

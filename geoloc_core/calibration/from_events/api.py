@@ -31,7 +31,7 @@ def self_calibrate(problem: Problem, estimator: Estimator) -> SelfCalibration:
     if objection := estimator.abilities.objection(problem):
         raise InputError(f"{estimator.name} {objection}.")
     run = solve_calibrated(problem, estimator)
-    notes = findings(problem, run.model) if run.model else []
+    notes = findings(problem, run.model) if run.model and not run.remedy else []
     if run.is_wrong:
         notes.append("Much of this run does not fit the model, so no fix is ok.")
     if run.remedy:

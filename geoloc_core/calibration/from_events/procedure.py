@@ -20,6 +20,7 @@ from geoloc_core.calibration.from_events.finishing import finished
 from geoloc_core.calibration.from_events.from_labelled import learn_from_labelled
 from geoloc_core.calibration.from_events.from_unlabelled import learn_from_unlabelled
 from geoloc_core.calibration.from_events.hand_bearings import with_hidden_errors
+from geoloc_core.calibration.from_events.heights import wrong_heights
 from geoloc_core.calibration.from_events.misfit import TOO_SMALL, Misfit, distrusted
 from geoloc_core.calibration.from_events.misreadings import Misreading, mimicked
 from geoloc_core.calibration.from_events.sampling import Sample, sample_of
@@ -123,6 +124,8 @@ def solve_calibrated(
 def _judged(run: Run, as_given: Problem, models: Sequence[ArrayModel]) -> Run:
     """With no fix `ok` if the run is wrong, or if what made it fit is not to be believed."""
     remedy = mimicked(as_given, any(model.is_gross for model in models)) if models else None
+    if not remedy and run.model:
+        remedy = wrong_heights(as_given, run.fixes, run.model)
     if not remedy and any(model.has_rivals for model in models):
         remedy = Misreading(
             "One sensor's place or clock is far off, and too few remain to say how."
