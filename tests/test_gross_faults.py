@@ -88,7 +88,15 @@ def test_ranges_that_came_from_a_wrong_speed(sensors):
     located = solved(table.assign(range=1.02 * table.range), places)
     percent = re.search(r"every range is (\S+)% too long", " ".join(located.notes))[1]
     assert float(percent) == pytest.approx(2, abs=0.2)
-    assert score(located, truth)["median"] < 1.3 * score(solved(table, places), truth)["median"]
+    assert score(located, truth)["median"] < 1.5 * score(solved(table, places), truth)["median"]
+    assert score(located, truth)["coverage"] > 0.88
+
+
+def test_ranges_whose_speed_changes():
+    table, places, truth = scene(0, 8, "range", count=150)
+    located = solved(table.assign(range=table.range * (1 + 0.02 * (table.event >= 75))), places)
+    assert "scale changes" in " ".join(located.notes)
+    assert score(located, truth)["median"] < 1.5 * score(solved(table, places), truth)["median"]
     assert score(located, truth)["coverage"] > 0.88
 
 

@@ -119,6 +119,17 @@ def _conditions(stated: Problem, model: ArrayModel) -> Iterator[str]:
         rise = model.mean[model.terms.slices["height"]][0]
         way = "higher" if rise > 0 else "lower"
         yield f"the emitters are {two_digits(abs(rise))} m {way} than their given heights"
+    when = "from event to event" if model.is_gusty else "during the run"
+    if "scale" in model.terms.sizes:
+        share, change = (
+            np.expm1(model.mean[model.terms.slices["scale"]][0]),
+            model.variation[0] ** 0.5,
+        )
+        if is_needed(model, "scale"):
+            way = "long" if share > 0 else "short"
+            yield f"every range is {two_digits(100 * abs(share))}% too {way}, as from a wrong speed"
+        if change:
+            yield f"the ranges' scale changes {when}, by about {two_digits(100 * change)}%"
     if "speed" not in model.terms.sizes:
         return
     speed, (factor, east, north) = float(np.nanmedian(stated.sites["speed"])), model.mean[:3]
@@ -131,7 +142,6 @@ def _conditions(stated: Problem, model: ArrayModel) -> Iterator[str]:
         yield f"speed {speed * np.exp(factor):.{digits}g} m/s, not {speed:.{digits}g}"
     for what, variance in (("speed", speed**2 * model.variation[0]), ("wind", model.variation[1])):
         if variance:
-            when = "from event to event" if model.is_gusty else "during the run"
             yield f"the {what} changes {when}, by about {two_digits(np.sqrt(variance))} m/s"
 
 
@@ -157,11 +167,6 @@ def _biases(kind: Measurement, model: ArrayModel, name: Callable[[int], str]) ->
 
     if is_needed(model, common := f"common:{kind.name}"):
         yield f"every {kind.name} is {off(model.mean[model.terms.slices[common]][0])}"
-    if is_needed(model, scale := f"scale:{kind.name}"):
-        share = np.expm1(model.mean[model.terms.slices[scale]][0])
-        way = "long" if share > 0 else "short"
-        percent = two_digits(100 * abs(share))
-        yield f"every {kind.name} is {percent}% too {way}, as from a wrong speed"
     if is_needed(model, bias := f"bias:{kind.name}"):
         which = "" if kind.unit == "seconds" else f"'s {kind.name}"
         worst = [f"{name(s)}{which} is {off(value[0])}" for s, value in _outstanding(model, bias)]

@@ -31,7 +31,12 @@ from geoloc_core.calibration.from_events.noise import (
 )
 from geoloc_core.calibration.from_events.normal_equations import NormalEquations
 from geoloc_core.calibration.from_events.paths import Paths
-from geoloc_core.calibration.from_events.priors import variation, width_priors, with_suspects
+from geoloc_core.calibration.from_events.priors import (
+    may_vary,
+    variation,
+    width_priors,
+    with_suspects,
+)
 from geoloc_core.calibration.from_events.sampling import Sample, epochs_of
 from geoloc_core.calibration.from_events.scales import Scales
 from geoloc_core.calibration.from_events.tails import ellipse_inflation, with_best_tails
@@ -61,7 +66,7 @@ class Learner:
             events.points.copy(),
         )
         terms, self.stations = Terms.of(self.problem, scales.size)
-        self.terms = terms.with_height(self.problem).with_scales(self.problem)
+        self.terms = terms.with_height(self.problem).with_scale(self.problem)
         self.linear = self._without_paths(self.problem)
         self.paths = Paths.of(self.problem, self.linear, self.points, scales.size)
         # Paths come first, so that a shared term must explain more than they can.
@@ -140,12 +145,13 @@ class Learner:
 
     def _start_gusts(self) -> bool:
         """Give each event conditions of its own, if they explain much of what passed for noise."""
-        if "speed" not in self.priors:
+        if not may_vary(self.priors):
             return False
         each, old = np.arange(len(self.points)), self.equations
         residuals = old.residuals / np.sqrt(old.weights)
         equations = NormalEquations(self.linear, old.weights, residuals, each)
-        if not (gusts := gusts_in(equations, float(np.nanmedian(self.problem.sites["speed"])))):
+        speed = np.nanmedian(self.problem.sites["speed"]) if "speed" in self.priors else 1
+        if not (gusts := gusts_in(equations, float(speed))):
             return False
         self.local, self.epochs, self.is_gusty = self.local[self.epochs], each, True
         self.variation = self.variation + gusts.variation
@@ -204,7 +210,7 @@ class Learner:
         information = equations.information
         gradient = equations.gradient + information @ self.vector
         local, fitted = np.zeros(self.local.shape), 0.0
-        if "speed" in self.priors:
+        if may_vary(self.priors):
             local_information, local_gradient, coupling = equations.local
             local_gradient = local_gradient + np.einsum("eij,ej->ei", local_information, self.local)
             gradient = gradient + np.einsum("eit,ei->t", coupling, self.local)
@@ -281,7 +287,7 @@ class Learner:
             priors, self.variances
         )
         if everything - evidence.log_bayes_factor(paths) > STRUCTURE:
-            return self._without_doubtful_scales(averaged, priors), True
+            return self._without_doubtful_scale(averaged, priors), True
 
         # A hunch widens the ellipses, and moves nothing.
         covariance = covariance + np.outer(mean, mean)
@@ -289,18 +295,17 @@ class Learner:
             covariance[:] = 0  # To a station that is heard once, its bias is its noise.
         return Averaged(0 * mean, covariance, variances | paths, probabilities), False
 
-    def _without_doubtful_scales(
+    def _without_doubtful_scale(
         self, averaged: Averaged, priors: dict[str, WidthPrior]
     ) -> Averaged:
         """Ranges that are too long fit exactly as a larger array does, so only priors choose.
 
         While the survey is in doubt too, the scale widens the ellipses and moves nothing.
         """
-        doubtful = {name: 0.0 for name in priors if name.startswith("scale:")}
-        if not doubtful or averaged.probabilities.get("position", 0) < PROBABLE:
+        if "scale" not in priors or averaged.probabilities.get("position", 0) < PROBABLE:
             return averaged
-        others = {name: prior for name, prior in priors.items() if name not in doubtful}
-        plain = self.evidence.averaged(others, self.variances | doubtful)
+        others = {name: prior for name, prior in priors.items() if name != "scale"}
+        plain = self.evidence.averaged(others, self.variances | {"scale": 0.0})
         apart = averaged.mean - plain.mean
         return plain._replace(covariance=averaged.covariance + np.outer(apart, apart))
 

@@ -104,6 +104,10 @@ def with_suspects(
     return suspects | priors
 
 
+def may_vary(priors: dict[str, WidthPrior]) -> bool:
+    return "speed" in priors or "scale" in priors
+
+
 def variation(
     information: Array, gradient: Array, priors: dict[str, WidthPrior], start: Array
 ) -> Array:
@@ -112,7 +116,7 @@ def variation(
     `information` and `gradient` are each epoch's. A condition varies only if that is decisive.
     """
     variances = start.copy()
-    for name, own, other in (("speed", [0], [1, 2]), ("wind", [1, 2], [0])):
+    for name, own, other in (("speed", [0], [1, 2]), ("scale", [0], [1, 2]), ("wind", [1, 2], [0])):
         if name not in priors or len(gradient) < 2:
             continue
         widths = np.sqrt(variances[other])
@@ -127,4 +131,8 @@ def variation(
         )
         evidence = float(np.logaddexp.reduce(scores[1:]))
         variances[own] = priors[name].variances[scores.argmax()] if evidence > DECISIVE else 0.0
+        # Ranges err by path, and for an emitter that moves that passes for a slight change of
+        # scale. So a change must outweigh the noise.
+        if name == "scale" and variances[0] < priors[name].variances[1] / _LEAST_EFFECT**2:
+            variances[0] = 0.0
     return variances

@@ -31,7 +31,7 @@ class Terms:
 
     stations: Stations
     sizes: dict[str, int]
-    """By name: `speed`, `wind`, `position`, `height`; `common:`, `bias:`, `drift:` or `scale:`
+    """By name: `speed`, `wind`, `scale`, `position`, `height`; or `common:`, `bias:` or `drift:`
     and a type."""
     survey: Array
     """Each station's position error, relative to the others'. Zero for those that move."""
@@ -68,10 +68,9 @@ class Terms:
         given = problem.dims == 2 and np.ptp(problem.height) > 0
         return evolve(self, sizes=self.sizes | {"height": 1}) if given else self
 
-    def with_scales(self, problem: Problem) -> "Terms":
-        """With a factor on each kind of length, as a wrong speed leaves on ranges."""
-        lengths = (k for k in problem.measurements if k.unit == "m" and not k.parameters)
-        return evolve(self, sizes=self.sizes | {f"scale:{kind.name}": 1 for kind in lengths})
+    def with_scale(self, problem: Problem) -> "Terms":
+        """With a factor on ranges, as a wrong speed leaves. It is then their one condition."""
+        return evolve(self, sizes=self.sizes | {"scale": 1}) if lengths(problem).any() else self
 
     def __len__(self) -> int:
         return sum(self.sizes.values())
@@ -103,8 +102,6 @@ class Terms:
             values[:, column] -= error[0] - error[1] * kind.differential
             if (common := f"common:{kind.name}") in self.sizes:
                 values[:, column] -= vector[self.slices[common]]
-            if (scale := f"scale:{kind.name}") in self.sizes:
-                values[:, column] *= np.exp(-vector[self.slices[scale]])
 
         sites, coordinates = problem.sites, problem.coordinates
         if (shifts := self.by_station(vector, "position")).any():
@@ -115,6 +112,8 @@ class Terms:
         problem = evolve(problem, values=values, sites=sites, coordinates=coordinates)
         if "height" in self.sizes:
             problem = evolve(problem, height=problem.height + vector[self.slices["height"]])
+        if "scale" in self.sizes and "speed" not in sites:
+            return in_conditions(problem, vector[self.slices["scale"]])
         if "speed" not in self.sizes or "speed" not in sites:
             return problem
         return in_conditions(
@@ -141,14 +140,12 @@ class Terms:
             ("speed", "wind", "wind"), (0, 0, 1), conditions, strict=True
         ):
             add(name, index, slope, everything)
+        add("scale", 0, conditions[0], everything)
         if "height" in self.sizes:
             up = problem.frame.axes(problem.frame.from_cartesian(emitters))[:, 2]
             with np.errstate(all="ignore"):
                 rises = [dot(k.jacobian(emitters, problem.sites), up) for k in problem.measurements]
             add("height", 0, np.nan_to_num(np.array(rises)[columns, rows]), everything)
-        for column, kind in enumerate(problem.measurements):
-            if (scale := f"scale:{kind.name}") in self.sizes:
-                add(scale, 0, kind.predict(emitters, problem.sites)[rows], columns == column)
         axes, phase = self.sizes["position"] // len(self.stations), self._phase(problem)[rows]
         moves = position_slopes(problem, emitters, self.size)[:, :axes, rows, columns]
         for sign, station, slopes in zip((1, -1), stations[:, rows], moves, strict=False):
@@ -178,13 +175,23 @@ def absolute_times(problem: Problem) -> Array:
 
 def in_conditions(problem: Problem, change: Array) -> Problem:
     """`change` is the log of a factor on the speed, and a wind east and north; or that a row."""
+    if "speed" not in problem.sites:
+        return evolve(problem, values=problem.values * np.exp(-change[..., :1] * lengths(problem)))
     return evolve(problem, sites=_in_conditions(problem.sites, change))
+
+
+def lengths(problem: Problem) -> Array:
+    """Which types are ranges, in a problem that has no speed of its own."""
+    return np.array([k.unit == "m" and "speed" not in problem.sites for k in problem.measurements])
 
 
 def condition_slopes(problem: Problem, emitters: Array) -> Array:
     """Shape (3, rows, types): the slopes along the three numbers of `in_conditions`."""
     if "speed" not in problem.sites:
-        return np.zeros((3, *problem.values.shape))
+        slopes = np.zeros((3, *problem.values.shape))
+        for column in np.flatnonzero(lengths(problem)):
+            slopes[0, :, column] = problem.measurements[column].predict(emitters, problem.sites)
+        return slopes
     steps = _STEP * np.array([1, *[np.nanmedian(problem.sites["speed"])] * 2])
     changed = [_in_conditions(problem.sites, step) for step in np.diag(steps)]
     return _changes(problem, emitters, changed) / steps[:, None, None]
