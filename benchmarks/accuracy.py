@@ -38,12 +38,12 @@ _RECORDED: list[tuple[str, str, dict[str, Any]]] = [
 ]
 _SHOTS = {"radius": 15, "truth_sigma": 2.5}
 _UNCERTAIN: list[tuple[str, dict[str, Any], str, list[float], dict[str, Any]]] = [
-    ("pittsburgh/pulses.csv", {"dims": 2}, "toa", [0.001, 0.01, 0.03], _SHOTS),
+    ("pittsburgh/pulses.csv", {"dims": 2}, "toa", [0.001, 0.003, 0.01, 0.03], _SHOTS),
     ("pittsburgh-audio/vendor_pulses.csv", {"dims": 2}, "toa", [0.01], _SHOTS | {"seconds": 0.1}),
     ("locards/arrivals.csv", {"speed": "radio"}, "toa_ns", [125, 50], {"truth_sigma": 50}),
     ("uwb/measurements.csv", {"emitter_height": 0.97}, "range", [0.1], {"truth_sigma": 0.02}),
     ("yaps-tow/arrivals.csv", {"speed": 1417}, "toa", [0.0003], {"truth_sigma": 0.3}),
-    ("hare/bearings.csv", {}, "bearing", [20], {}),
+    ("hare/bearings.csv", {}, "bearing", [20, 7], {}),
 ]
 
 
