@@ -61,9 +61,11 @@ def test_a_sigma_that_agrees_is_believed():
     table, _, _ = walk(lean=0)
     auto, off = (locate(table, sigma={"bearing": 5}, self_calibrate=m) for m in ("auto", "off"))
     pd.testing.assert_frame_equal(auto.fixes, off.fixes)
+    assert "If it is a guess, leave it out" in " ".join(auto.notes)
 
 
-def test_towers_that_read_whole_degrees_are_not_widened():
+@pytest.mark.parametrize("names", [{}, {"sensor": "me"}], ids=["towers", "one observer"])
+def test_posts_are_on_a_walk_only_if_one_observer_takes_them_all(names):
     rng = np.random.default_rng(0)
     towers, emitters = [[0, 0], [1000, 0], [0, 1000], [1000, 1000]], rng.uniform(0, 1000, (300, 2))
     bearings = np.degrees(np.arctan2(*(emitters[:, None] - towers).T)).T
@@ -71,7 +73,8 @@ def test_towers_that_read_whole_degrees_are_not_widened():
         event=np.arange(300).repeat(4), bearing=rng.normal(bearings, 3).round().ravel()
     )
     truth = pd.DataFrame(emitters, columns=["x", "y"]).assign(event=range(300))
-    assert 0.92 < held(locate(table), truth) < 0.98
+    coverage = held(locate(table.assign(**names)), truth)
+    assert coverage > 0.99 if names else 0.92 < coverage < 0.98
 
 
 def test_a_saved_calibration_widens_one_event_alike():

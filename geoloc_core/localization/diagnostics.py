@@ -3,6 +3,8 @@
 import numpy as np
 
 from geoloc_core.base.arrays import Array, least_by
+from geoloc_core.calibration.from_events.attempts import LEAST_FREEDOM_IF_STATED
+from geoloc_core.calibration.from_events.hand_bearings import are_by_hand
 from geoloc_core.calibration.from_events.misreadings import in_seconds, misreading
 from geoloc_core.calibration.from_events.procedure import Run
 from geoloc_core.calibration.from_events.sensor_use import left_out_sensors, sensor_use
@@ -36,6 +38,11 @@ def diagnose(run: Run, estimator: Estimator, names: Array, learning: bool) -> li
     if complaint:
         notes.append(f"{complaint} {_advice(run, remedy, learning)}")
     notes += _of_scraps(problem, fixes) + _of_sensors(problem, fixes, names) + _of_mirrors(fixes)
+    if learning and _has_unchecked_hand_bearings(run):
+        notes.append(
+            "Bearings taken by hand agree better than they aim, so these cannot confirm --sigma. "
+            "If it is a guess, leave it out, and the ellipses will allow for that."
+        )
     tracker = None if estimator.follows_motion() else _tracker(problem)
     if tracker and not remedy and seems_to_move(problem, fixes):
         notes.append(
@@ -45,6 +52,12 @@ def diagnose(run: Run, estimator: Estimator, names: Array, learning: bool) -> li
     if estimator.abilities.tracks and len(fixes) > 1 and np.isnan(fixes.time).all():
         notes.append("The rows have no times, so their fixes make no tracks. Add a time column.")
     return notes if problem.labelled else notes + _of_windows(problem, fixes, tracker)
+
+
+def _has_unchecked_hand_bearings(run: Run) -> bool:
+    """Whether the stated sigma was believed, where there are rows enough to do without it."""
+    enough = run.misfit.freedom >= LEAST_FREEDOM_IF_STATED and not run.is_wrong
+    return enough and not run.allows_for_hands and are_by_hand(run.problem)
 
 
 def _tracker(problem: Problem) -> str | None:

@@ -18,8 +18,9 @@ import numpy as np
 from attrs import evolve
 from scipy.special import chdtri
 
-from geoloc_core.base.arrays import Array
+from geoloc_core.base.arrays import least_by, number_rows
 from geoloc_core.calibration.from_events.array_model import ArrayModel, TypeNoise
+from geoloc_core.calibration.from_events.scales import Scales
 from geoloc_core.calibration.from_events.stations import ROWS_IN_A_PLACE, Stations
 from geoloc_core.interfaces.fixes import Fixes
 from geoloc_core.interfaces.problem import Problem
@@ -30,18 +31,23 @@ _DIAL, _SLACK = np.radians(0.5), 0.1
 _MISSED = 0.05
 
 
-def are_by_hand(problem: Problem, stations: Stations, event: Array) -> bool:
-    """Whether these are bearings alone, read off a dial at places that seldom recur.
-
-    The rows are sorted by `event`. Only steps within one count, which no declination changes.
-    """
+def are_by_hand(problem: Problem) -> bool:
+    """Whether these are labelled bearings alone, read off a dial by observers who walk."""
     kind, *others = problem.measurements
     if others or not (problem.labelled and isinstance(kind, Bearing)):
         return False
-    steps = np.diff(problem.values[:, 0])[np.diff(event) == 0] / _DIAL
+    # Only steps within an event count, which no declination changes.
+    order = np.argsort(problem.group, kind="stable")
+    steps = np.diff(problem.values[order, 0])[np.diff(problem.group[order]) == 0] / _DIAL
+    if not len(steps) or np.mean(np.abs(steps - np.rint(steps)) < _SLACK) < 0.9:
+        return False
+    stations = Stations.of(problem, Scales.of(problem).size)
     own = stations.of_rows(problem)[0] + 1
     settled = np.append(False, stations.fixed)[own] & (np.bincount(own)[own] >= ROWS_IN_A_PLACE)
-    return bool(np.mean(np.abs(steps - np.rint(steps)) < _SLACK) > 0.9 and settled.mean() < 0.5)
+    # Posts that are used again and again are still on a walk, if one event has a name at several.
+    turn = number_rows(problem.group, problem.sensor)
+    walks = least_by(turn, own) != -least_by(turn, -own)
+    return bool(np.mean(walks | ~settled) > 0.5)
 
 
 def is_believed(sigma: float, noise: TypeNoise) -> bool:

@@ -342,7 +342,7 @@ class Learner:
             variation=self.variation,
             is_gusty=self.is_gusty,
             has_wild_references=bool(self._outliers[linear.of_reference].sum() > _WILD_REFERENCES),
-            is_by_hand=are_by_hand(self.problem, self.terms.stations, self.event),
+            is_by_hand=are_by_hand(self.problem),
             noise=noise,
             tail_inflation=ellipse_inflation(linear, self.noises),
             has_structure=decisive or bool(self.variation.any()),

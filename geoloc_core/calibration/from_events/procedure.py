@@ -64,6 +64,8 @@ class Run(NamedTuple):
     """Whether it is wrong because it fits only an array that is unlike the stated one."""
     remedy: Misreading | None = None
     """Another reading of its table, if one is known to fit better."""
+    allows_for_hands: bool = False
+    """Whether the ellipses were widened for bearings taken by hand."""
 
 
 def solve_calibrated(
@@ -118,6 +120,7 @@ def solve_calibrated(
     models = [*stored, run.model] if run.model else stored
     if models and models[-1].is_by_hand:
         fixes = with_hidden_errors(models[-1], as_given, fixes)
+        run = run._replace(allows_for_hands=True)
     return _judged(run._replace(fixes=fixes), as_given, models)
 
 
