@@ -1,6 +1,7 @@
 """Small arrays with one sensor far off, or two swapped; and differences with a bad reference."""
 
 import re
+from itertools import combinations, pairwise
 
 import numpy as np
 import pandas as pd
@@ -59,6 +60,58 @@ def test_the_reference_of_four_is_half_a_second_late():
     assert (ok > 0.7, held > 0.88) == (True, True)
 
 
+@pytest.mark.parametrize("pairs", [list(combinations(range(5), 2)), list(pairwise(range(5)))])
+def test_a_late_sensor_that_is_only_ever_a_reference(pairs):
+    table, places, truth = scene(0, 5, errors=[0.5, 0, 0, 0, 0])
+    times, (first, second) = table.toa.to_numpy().reshape(60, 5), np.transpose(pairs)
+    table = {
+        "event": np.arange(60).repeat(len(pairs)),
+        "tdoa": (times[:, second] - times[:, first]).ravel(),
+    }
+    located = solved(
+        table | {"sensor": np.tile(second, 60), "reference": np.tile(first, 60)}, places
+    )
+    assert "0 is 500 ms late" in " ".join(located.notes)
+    ok, held = ok_and_held([(located, truth)])
+    assert (ok > 0.9, held > 0.85) == (True, True)
+
+
+def test_a_calibration_for_a_misplaced_sensor_holds_when_another_drops_out():
+    table, places, truth = scene(0, 5)
+    places[0] += 300
+    later = locate(table[table.sensor < 4], places, calibration=solved(table, places).calibration)
+    assert ok_and_held([(later, truth)])[0] > 0.8
+
+
+def test_a_calibration_from_a_rejected_run_gives_no_ok_fix():
+    table, places, _ = scene(0, 7)
+    places[[0, 2]] = places[[2, 0]]
+    first = locate(table, places, speed=SOUND, sigma={"toa": SIGMA})
+    assert first.calibration.learned
+    later = locate(table, places, calibration=first.calibration, self_calibrate="off")
+    assert "ok" not in set(later.fixes.status)
+    assert "such a run" in " ".join(later.notes)
+
+
+def test_more_is_learned_on_top_of_a_calibration():
+    table, places, _ = scene(0, 6, errors=0.008 * np.eye(6)[3])
+    later, _, truth = scene(0, 6, errors=0.008 * np.eye(6)[[1, 3]].sum(axis=0))
+    located = locate(later, places, calibration=solved(table, places).calibration)
+    assert ok_and_held([(located, truth)])[0] > 0.95
+
+
+def test_times_that_count_from_each_events_first_arrival_show_no_drift():
+    table, places, truth = scene(0, 8, count=80)
+    places += np.random.default_rng(0).normal(0, 8, places.shape)
+    restarted = table.toa - table.groupby("event").toa.transform("min")
+    runs = [
+        solved(table.assign(toa=toa), places) for toa in (restarted, restarted + 10 * table.event)
+    ]
+    assert "over the run" not in " ".join(runs[0].notes)
+    assert ok_and_held([(runs[0], truth)])[0] > 0.95
+    assert runs[0].arrays.position == pytest.approx(runs[1].arrays.position, abs=1)
+
+
 def test_a_sensor_that_may_be_on_either_side_of_the_others_gives_no_ok_fix():
     rng = np.random.default_rng(0)
     places = np.array([[500.0, 400], [0, 0], [450, 0], [1000, 0]])
@@ -92,6 +145,14 @@ def test_ranges_that_came_from_a_wrong_speed(sensors):
     assert score(located, truth)["coverage"] > 0.88
 
 
+def test_long_ranges_beside_arrival_times():
+    table, places, truth = scene(0, 6)
+    table["range"] = 1.02 * scene(0, 6, "range")[0].range
+    located = locate(table, places, speed=SOUND, sigma={"toa": SIGMA, "range": SIGMA * SOUND})
+    assert "every range is 2% too long" in " ".join(located.notes)
+    assert score(located, truth)["median"] < 1
+
+
 def test_ranges_whose_speed_changes():
     table, places, truth = scene(0, 8, "range", count=150)
     located = solved(table.assign(range=table.range * (1 + 0.02 * (table.event >= 75))), places)
@@ -113,6 +174,14 @@ def test_emitters_high_above_a_flat_array_are_sent_to_3d(labelled):
     assert float(apart) == pytest.approx(100, rel=0.3)
     advised = locate(table, places, speed=SOUND, dims=3, side="above").fixes
     assert np.mean(advised.status == "ok") > 0.9
+
+
+def test_a_few_late_arrivals_are_not_taken_for_height():
+    """Only the events that are not sampled for the test of heights have them."""
+    late = np.zeros((300, 8))
+    late[1::7, 2] = late[3::7, 5] = np.linspace(0.02, 0.2, 43)
+    table, places, _ = scene(0, 8, errors=late, count=300)
+    assert np.mean(solved(table, places).fixes.status == "ok") > 0.95
 
 
 @pytest.mark.parametrize(("share", "delay"), [(0.2, 0.02), (0.1, 0.5)])

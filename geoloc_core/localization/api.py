@@ -94,7 +94,7 @@ def locate(
     with open_executor(workers, scheduler, executor, [estimator, *problem.measurements]) as pool:
         run = run_estimator(estimator, recording, settings, pool, progress)
     fixes, notes = run.fixes, list(recording.detections.notes)
-    notes += findings(problem, run.model, names) if run.model and not run.remedy else []
+    notes += findings(problem, run.model, names) if run.model and not run.misreading else []
     notes += diagnose(run, estimator, names, learn)
     if problem.count and not estimator.follows_motion() and seems_to_move(run.problem, fixes):
         distrust(fixes, np.ones(len(fixes), dtype=bool), "the emitter seems to move")

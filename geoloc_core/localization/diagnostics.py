@@ -4,6 +4,7 @@ import numpy as np
 
 from geoloc_core.base.arrays import Array, least_by
 from geoloc_core.calibration.from_events.attempts import LEAST_FREEDOM_IF_STATED
+from geoloc_core.calibration.from_events.findings import sensor_name
 from geoloc_core.calibration.from_events.hand_bearings import are_by_hand
 from geoloc_core.calibration.from_events.misreadings import in_seconds, misreading
 from geoloc_core.calibration.from_events.procedure import Run
@@ -33,11 +34,13 @@ def diagnose(run: Run, estimator: Estimator, names: Array, learning: bool) -> li
         if given and name not in estimator.uses() and (name, problem.count) != ("count", 1)
     ]
     complaint = _complaint(run)
-    misread = run.remedy or (misreading(problem) if complaint else None)
+    misread = run.misreading or (misreading(problem) if complaint else None)
     remedy = misread.words(names) if misread else None
     if complaint:
         notes.append(f"{complaint} {_advice(run, remedy, learning)}")
     notes += _of_scraps(problem, fixes) + _of_sensors(problem, fixes, names) + _of_mirrors(fixes)
+    if run.allows_for_hands and not run.model:
+        notes.append("The calibration is of bearings taken by hand, so the ellipses are widened.")
     if learning and _has_unchecked_hand_bearings(run):
         notes.append(
             "Bearings taken by hand agree better than they aim, so these cannot confirm --sigma. "
@@ -90,7 +93,7 @@ def _complaint(run: Run) -> str | None:
     noise = "the learned noise" if run.model else "the stated noise"
     # One wild row in one event says nothing about the settings.
     many = 3 * bad > judged and (bad > 2 or "ok" not in run.fixes.status)
-    if run.is_rebuilt:
+    if run.has_gross_fault:
         complaint = "The events fit only another geometry than the stated one"
     elif many and (run.is_wrong or (problem.labelled and not run.model)):
         complaint = f"{bad} of {judged} events do not fit {noise}"
@@ -102,7 +105,7 @@ def _complaint(run: Run) -> str | None:
 
 
 def _advice(run: Run, remedy: str | None, learning: bool) -> str:
-    if run.is_rebuilt:
+    if run.has_gross_fault:
         return remedy or "Check the sensors' positions for swapped names, rows or columns."
     advice = remedy or f"Check {_suspects(run.problem)}."
     if run.is_wrong and not learning:
@@ -137,7 +140,10 @@ def _of_sensors(problem: Problem, fixes: Fixes, names: Array) -> list[str]:
     if not len(left_out := left_out_sensors(problem, fixes)):
         return []
     rows, used = sensor_use(problem, fixes)
-    which = [f"{names[s]} ({used[s]} of {rows[s]} rows used)" for s in left_out[:_MOST_NAMED]]
+    which = [
+        f"{sensor_name(s, names)} ({used[s]} of {rows[s]} rows used)"
+        for s in left_out[:_MOST_NAMED]
+    ]
     more = f" and {len(left_out) - _MOST_NAMED} more" if len(left_out) > _MOST_NAMED else ""
     cure = "Check its place, and its clock or compass."
     return [f"Left out of most events: {', '.join(which)}{more}. {cure}"]

@@ -4,6 +4,7 @@ from attrs import frozen
 
 from geoloc_core.base.errors import InputError
 from geoloc_core.calibration.from_events.findings import findings
+from geoloc_core.calibration.from_events.misreadings import misreading
 from geoloc_core.calibration.from_events.procedure import solve_calibrated
 from geoloc_core.interfaces.estimator import Estimator
 from geoloc_core.interfaces.fixes import Fixes
@@ -31,9 +32,9 @@ def self_calibrate(problem: Problem, estimator: Estimator) -> SelfCalibration:
     if objection := estimator.abilities.objection(problem):
         raise InputError(f"{estimator.name} {objection}.")
     run = solve_calibrated(problem, estimator)
-    notes = findings(problem, run.model) if run.model and not run.remedy else []
+    notes = findings(problem, run.model) if run.model and not run.misreading else []
     if run.is_wrong:
-        notes.append("Much of this run does not fit the model, so no fix is ok.")
-    if run.remedy:
-        notes.append(run.remedy.words())
+        notes.append("Many events of this run do not fit the model, so no fix is ok.")
+        if misread := run.misreading or misreading(problem):
+            notes.append(misread.words())
     return SelfCalibration(fixes=run.fixes, problem=run.problem, notes=notes)

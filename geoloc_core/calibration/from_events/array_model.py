@@ -54,6 +54,8 @@ class ArrayModel:
     """Whether the stated array was so far off that the fit may have gone astray."""
     has_rivals: bool = False
     """Whether one sensor is far off, and the events cannot settle which or where."""
+    is_rejected: bool = False
+    """Whether its own run was found to have a gross fault, which it only mimics."""
     is_by_hand: bool = False
     """Whether the rows are bearings that were taken by hand."""
     noise: dict[str, TypeNoise]

@@ -31,6 +31,7 @@ _MOST_SPEED_ERROR = 0.25
 # Of a span, or of the array's size. Smaller errors leave the fixes within a linear model's reach.
 _GROSS = 0.01
 MANY_OUTLIERS = 0.05
+"""A share of the values that one bad sensor in twenty would make."""
 
 
 class Attempts:

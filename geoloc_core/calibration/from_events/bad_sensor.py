@@ -11,15 +11,16 @@ from typing import NamedTuple
 import numpy as np
 from attrs import evolve
 
-from geoloc_core.base.arrays import MAD_TO_SIGMA, Array, in_three_dimensions
+from geoloc_core.base.arrays import MAD_TO_SIGMA, Array, group_by, in_three_dimensions, least_by
+from geoloc_core.calibration.from_events.differences import independent
 from geoloc_core.calibration.from_events.terms import Terms, moved
 from geoloc_core.interfaces.problem import Problem
 from geoloc_core.numerics import redundancy, search
 
 # Among more sensors, an estimator finds the bad one's rows wild and leaves them out.
 _MOST_SENSORS = 8
-# Four for each of a sensor's unknowns; and enough for a median to be steady.
-_LEAST_EVENTS, _MOST_EVENTS = 12, 60
+# Four for each of a sensor's unknowns. More than the most would only cost time.
+_LEAST_EVENTS, _MOST_EVENTS = 12, 40
 # One explanation is taken over another if it leaves residuals this many times smaller.
 _CLEARLY = 1.5
 # Where every sensor is a little off, mending the worst gains less than this.
@@ -51,36 +52,38 @@ class Fault(NamedTuple):
 def likely_faults(problem: Problem, size: float) -> list[Fault]:
     """The one that explains these labelled rows best, and any that do about as well.
 
-    None if the rows fit little better for it. The array is `size` across.
+    Empty if the rows fit little better for it. The array is `size` across.
     """
-    sensors = np.setdiff1d(np.union1d(problem.sensor, problem.reference), [-1])
     members = max(problem.batches(), key=np.size)
     members = members[redundancy(problem, members)[1] > 0]
-    if len(sensors) > _MOST_SENSORS or len(members) < _LEAST_EVENTS:
+    members = members[:: len(members) // _MOST_EVENTS + 1]
+    problem = problem.take(members[members >= 0])
+    problem = evolve(problem, group=np.nonzero(members >= 0)[0])
+    sensors, counts = np.unique(np.append(problem.sensor, problem.reference), return_counts=True)
+    sensors = sensors[(sensors >= 0) & (counts >= _LEAST_EVENTS)]
+    if len(members) < _LEAST_EVENTS or not 0 < len(sensors) <= _MOST_SENSORS:
         return []
-    members = members[:: -(-len(members) // _MOST_EVENTS)]
-    present = members >= 0
-    problem = problem.take(members[present])
-    members = np.where(present, present.cumsum().reshape(present.shape) - 1, -1)
+    judge = _against_one_reference(problem, -1)
+    members = group_by(judge.group).padded()
 
     def scored(fault: Fault) -> tuple[float, Fault]:
-        costs = search(fault.removed_from(problem, size), members).best.cost
+        costs = search(fault.removed_from(judge, size), members).best.cost
         return float(np.sqrt(np.median(costs))), fault
 
-    def explained(sensor: int) -> list[tuple[float, Fault]]:
-        """By its biases alone if they will do. Or else by its place, and by that place's image."""
-        if not (
-            faults := _faults_of(_as_no_reference(problem, members, sensor), members, sensor, size)
-        ):
-            return []
+    ranked = []
+    for sensor in sensors.tolist():
+        if not (faults := _faults_of(_against_one_reference(problem, sensor), sensor, size)):
+            if sensor in problem.reference:
+                return []  # It could not be tried, and another would get its blame.
+            continue
         misplaced = min(map(scored, faults[1:]), key=_first)
         unmoved = misplaced[1]._replace(shift=faults[0].shift)
         late = min(map(scored, (faults[0], unmoved)), key=_first)
         if late[0] < _CLEARLY * misplaced[0]:
-            return [late]
-        return [misplaced, scored(_mirrored(problem, misplaced[1]))]
-
-    ranked = sorted((pair for sensor in sensors.tolist() for pair in explained(sensor)), key=_first)
+            ranked.append(late)
+        else:
+            ranked += [misplaced, scored(_mirrored(problem, misplaced[1]))]
+    ranked.sort(key=_first)
     if not ranked or _GAIN * ranked[0][0] > scored(Fault(0, {}, np.zeros(problem.dims)))[0]:
         return []
     return [fault for misfit, fault in ranked if misfit <= _CLEARLY * ranked[0][0]]
@@ -100,38 +103,41 @@ def _mirrored(problem: Problem, fault: Fault) -> Fault:
     return fault._replace(shift=fault.shift - 2 * height * normal)
 
 
-def _as_no_reference(problem: Problem, members: Array, sensor: int) -> Problem:
-    """Events whose differences are all against this sensor, against their first sensor instead."""
-    if not all(kind.differential for kind in problem.measurements):
+def _against_one_reference(problem: Problem, never: int) -> Problem:
+    """Differences of any pairs, as each event's sensors against one of them that is not `never`."""
+    kind, *others = problem.measurements
+    if others or not kind.differential or problem.free[0]:
         return problem
-    rows = members[((problem.reference[members] == sensor) | (members < 0)).all(axis=1)]
-    firsts, own = rows.max(axis=1), np.arange(len(problem))
-    pivot = own.copy()
-    pivot[rows[rows >= 0]] = firsts.repeat((rows >= 0).sum(axis=1))
-    changed, turned = np.isin(own, rows), np.isin(own, firsts)
+    rows = np.arange(len(problem))
+    new = independent(problem, problem.group, (rows, 0 * rows), np.array([0]), by_sensor=True)
+    if not (new.offset_slopes > 0).all():
+        return problem
+    values, event = new.matrix @ problem.values[:, 0] / new.offset_slopes, problem.group[new.source]
 
-    def swapped(ours: Array, theirs: Array) -> tuple[Array, Array]:
-        new, against = ours.copy(), theirs.copy()
-        new[turned], against[changed] = theirs[turned], ours[pivot[changed]]
-        return new, against
+    def by_node(own: Array, references: Array) -> Array:
+        return np.concatenate([own, references])[new.source + len(problem) * new.of_reference]
 
-    fields = {}
+    sensor, nodes = by_node(problem.sensor, problem.reference), np.arange(len(event))
+    pivot = least_by(event, np.where(sensor == never, len(nodes), nodes)).astype(int)
+    own, against = nodes[nodes != pivot], pivot[nodes != pivot]
+    part, fields = problem.take(new.source[own]), {}
     for name in ("position", "velocity", "axes"):
         if (other := f"reference_{name}") in problem.sites:
-            fields[name], fields[other] = swapped(problem.sites[name], problem.sites[other])
-    numbers, references = swapped(problem.sensor, problem.reference)
+            field = by_node(problem.sites[name], problem.sites[other])
+            fields[name], fields[other] = field[own], field[against]
     return evolve(
-        problem,
-        values=problem.values * ~turned[:, None] - problem.values[pivot] * changed[:, None],
-        sensor=numbers,
-        reference=references,
-        sites=problem.sites.replace(**fields),
+        part,
+        values=(values[own] - values[against])[:, None],
+        sensor=sensor[own],
+        reference=sensor[against],
+        sites=part.sites.replace(**fields),
         coordinates=problem.frame.from_cartesian(fields["position"]),
     )
 
 
-def _faults_of(problem: Problem, members: Array, sensor: int, size: float) -> list[Fault]:
+def _faults_of(problem: Problem, sensor: int, size: float) -> list[Fault]:
     """Its biases alone; and then with its place too, as found from two starts."""
+    members = group_by(problem.group).padded()
     own = (members >= 0) & (problem.sensor[members] == sensor)
     others = np.where(own | (problem.reference[members] == sensor), -1, members)
     usable = own.any(axis=1) & (others >= 0).any(axis=1) & (redundancy(problem, others)[1] >= 0)

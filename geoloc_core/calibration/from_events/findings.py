@@ -31,7 +31,7 @@ def findings(stated: Problem, model: ArrayModel, names: Any = None) -> list[str]
                 stated.frame.from_cartesian(model.terms.stations.homes[station])
             )
             return f"the sensor at {place[0]:.7g}, {place[1]:.7g}"
-        return f"sensor {sensor}" if names is None else str(names[sensor]).removesuffix(" nan")
+        return sensor_name(sensor, names)
 
     shared = [*_conditions(stated, model), *_positions(stated, model, name)]
     noises, remarks = [], []
@@ -58,6 +58,11 @@ def findings(stated: Problem, model: ArrayModel, names: Any = None) -> list[str]
         shared = ["the sensors have steady errors, of a kind that only beacons could tell"]
     learned = [*shared, *noises]
     return [f"Learned from the events: {'; '.join(learned)}.", *remarks] if learned else remarks
+
+
+def sensor_name(sensor: int, names: Any) -> str:
+    """Those that have none are called after their place, whose height may be NaN."""
+    return f"sensor {sensor}" if names is None else str(names[sensor]).removesuffix(" nan")
 
 
 def quantity(value: float, kind: Measurement) -> str:
@@ -128,7 +133,7 @@ def _conditions(stated: Problem, model: ArrayModel) -> Iterator[str]:
         if is_needed(model, "scale"):
             way = "long" if share > 0 else "short"
             yield f"every range is {two_digits(100 * abs(share))}% too {way}, as from a wrong speed"
-        if change:
+        if change and "speed" not in model.terms.sizes:
             yield f"the ranges' scale changes {when}, by about {two_digits(100 * change)}%"
     if "speed" not in model.terms.sizes:
         return

@@ -31,7 +31,7 @@ from geoloc_core.calibration.from_events.noise import (
 )
 from geoloc_core.calibration.from_events.normal_equations import NormalEquations
 from geoloc_core.calibration.from_events.sampling import epochs_of
-from geoloc_core.calibration.from_events.terms import in_conditions, lengths
+from geoloc_core.calibration.from_events.terms import are_ranges, in_conditions
 from geoloc_core.interfaces.fixes import Fixes, owners
 from geoloc_core.interfaces.problem import Problem
 from geoloc_core.numerics import cost_limit, grade, in_metres
@@ -101,7 +101,7 @@ class _Batch:
     def refit(self, fixes: Fixes, windows: Array) -> None:
         model, dims, problem = self.model, self.problem.dims, self.problem
         self.varies = bool(
-            model.variation.any() and ("speed" in problem.sites or lengths(problem).any())
+            model.variation.any() and ("speed" in problem.sites or are_ranges(problem).any())
         )
         noises = [self._noise(kind.name) for kind in problem.measurements]
         unsettled = np.array(

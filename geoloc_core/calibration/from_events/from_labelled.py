@@ -43,9 +43,11 @@ def learn_from_labelled(sample: Sample, solve: Solve, stated: Fixes | None) -> A
     return evolve(other, has_rivals=far and len(faults) > 1)
 
 
-def _fits_as_well(attempts: Attempts, model: ArrayModel, other: ArrayModel) -> bool:
-    quiet = attempts.overall(model) < TOO_SMALL * attempts.overall(other)
-    return bool(quiet.all()) and model.outlier_share < other.outlier_share + MANY_OUTLIERS
+def _fits_as_well(attempts: Attempts, new: ArrayModel, old: ArrayModel) -> bool:
+    gain = old.outlier_share - new.outlier_share
+    # A model that takes many rows for outliers can make the rest look quiet.
+    allowed = (2 if gain > MANY_OUTLIERS else TOO_SMALL) * attempts.overall(old)
+    return gain > -MANY_OUTLIERS and bool((attempts.overall(new) < allowed).all())
 
 
 def _is_far(fault: Fault, size: float, spans: Array) -> bool:

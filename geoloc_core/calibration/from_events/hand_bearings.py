@@ -28,6 +28,8 @@ from geoloc_core.models.measurements import Bearing
 
 # A compass is read to half a degree at best. The slack is for the meridians' convergence.
 _DIAL, _SLACK = np.radians(0.5), 0.1
+# Nobody walks to more places for one fix. An instrument on a vehicle gives dozens.
+_MOST_IN_AN_EVENT = 12
 _MISSED = 0.05
 
 
@@ -35,6 +37,8 @@ def are_by_hand(problem: Problem) -> bool:
     """Whether these are labelled bearings alone, read off a dial by observers who walk."""
     kind, *others = problem.measurements
     if others or not (problem.labelled and isinstance(kind, Bearing)):
+        return False
+    if len(problem) > _MOST_IN_AN_EVENT * len(np.unique(problem.group)):
         return False
     # Only steps within an event count, which no declination changes.
     order = np.argsort(problem.group, kind="stable")

@@ -47,6 +47,9 @@ def wrong_heights(stated: Problem, fixes: Fixes, model: ArrayModel) -> Misreadin
     fit = search(learned, members).best
     if not _QUIETER**2 * fit.cost.sum() < freedom.clip(0).sum():
         return None
+    # These events may merely have few of the run's late rows, and then they fit in 2D too.
+    if search(evolve(learned, dims=2), members).best.cost.sum() < _QUIETER**2 * fit.cost.sum():
+        return None
     apart = np.median(np.abs(fit.coordinates[:, 2] - problem.height[members[:, 0]]))
     return Misreading(
         f"They fit far better in 3D, some {two_digits(apart)} m above or below the height that was "

@@ -51,9 +51,12 @@ _ROUNDS = 14
 # A round that changes the noise by less than this share, and the terms by a sigma, is the last.
 _SETTLED = 0.02
 _LEAST_VALUES = 5
+# The expected number of them, above which one is no chance.
 _WILD_REFERENCES = 1.5
 # Log odds. An array that is wrong in one way is likely to be wrong in others: 4 to 1.
 _ONE_FAULT_MORE = 1.4
+# Real ranges bend with their paths, which can pass for a stretch of several survey errors.
+_DWARFS = 20
 
 
 class Learner:
@@ -70,7 +73,9 @@ class Learner:
         self.linear = self._without_paths(self.problem)
         self.paths = Paths.of(self.problem, self.linear, self.points, scales.size)
         # Paths come first, so that a shared term must explain more than they can.
-        self.slices = self.paths.slices | self.terms.slices
+        # Then the ranges' scale, which a survey and a speed together could stand in for.
+        scale = {name: own for name, own in self.terms.slices.items() if name == "scale"}
+        self.slices = self.paths.slices | scale | self.terms.slices
         self.vector = np.zeros(len(self.terms) + self.paths.slopes.shape[1])
         self.variances: dict[str, float] = {}
         self.variation, self.is_gusty = np.zeros(3), False
@@ -300,9 +305,12 @@ class Learner:
     ) -> Averaged:
         """Ranges that are too long fit exactly as a larger array does, so only priors choose.
 
-        While the survey is in doubt too, the scale widens the ellipses and moves nothing.
+        Unless it dwarfs the survey's errors, the scale widens the ellipses and moves nothing.
         """
         if "scale" not in priors or averaged.probabilities.get("position", 0) < PROBABLE:
+            return averaged
+        stretch = abs(averaged.mean[self.slices["scale"]][0]) * self.terms.size
+        if stretch > _DWARFS * np.sqrt(averaged.variances["position"]):
             return averaged
         others = {name: prior for name, prior in priors.items() if name != "scale"}
         plain = self.evidence.averaged(others, self.variances | {"scale": 0.0})

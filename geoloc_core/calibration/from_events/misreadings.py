@@ -7,6 +7,7 @@ import numpy as np
 from attrs import evolve
 
 from geoloc_core.base.arrays import Array, wrapped
+from geoloc_core.calibration.from_events.findings import sensor_name
 from geoloc_core.calibration.from_events.terms import ROLES
 from geoloc_core.interfaces.problem import Problem
 from geoloc_core.models.measurements import Bearing
@@ -30,14 +31,14 @@ _CONVENTIONS = {
 
 
 class Misreading(NamedTuple):
+    """What is wrong with a table, in words that follow a sentence on its events."""
+
     text: str
     sensors: tuple[int, ...] = ()
     """Those whose names go into the text."""
 
     def words(self, names: Any = None) -> str:
-        return self.text.format(
-            *(f"sensor {s}" if names is None else names[s] for s in self.sensors)
-        )
+        return self.text.format(*(sensor_name(sensor, names) for sensor in self.sensors))
 
 
 class _Sample(NamedTuple):

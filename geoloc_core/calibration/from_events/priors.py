@@ -116,7 +116,8 @@ def variation(
     `information` and `gradient` are each epoch's. A condition varies only if that is decisive.
     """
     variances = start.copy()
-    for name, own, other in (("speed", [0], [1, 2]), ("scale", [0], [1, 2]), ("wind", [1, 2], [0])):
+    first = "speed" if "speed" in priors else "scale"
+    for name, own, other in ((first, [0], [1, 2]), ("wind", [1, 2], [0])):
         if name not in priors or len(gradient) < 2:
             continue
         widths = np.sqrt(variances[other])

@@ -60,10 +60,10 @@ class Run(NamedTuple):
     misfit: Misfit
     is_wrong: bool
     """Whether the run contradicts even the final model, so that no fix is `ok`."""
-    is_rebuilt: bool = False
-    """Whether it is wrong because it fits only an array that is unlike the stated one."""
-    remedy: Misreading | None = None
-    """Another reading of its table, if one is known to fit better."""
+    has_gross_fault: bool = False
+    """Whether it is wrong because it fits only a geometry that is unlike the stated one."""
+    misreading: Misreading | None = None
+    """What that fault is, if it is known."""
     allows_for_hands: bool = False
     """Whether the ellipses were widened for bearings taken by hand."""
 
@@ -121,20 +121,32 @@ def solve_calibrated(
     if models and models[-1].is_by_hand:
         fixes = with_hidden_errors(models[-1], as_given, fixes)
         run = run._replace(allows_for_hands=True)
-    return _judged(run._replace(fixes=fixes), as_given, models)
-
-
-def _judged(run: Run, as_given: Problem, models: Sequence[ArrayModel]) -> Run:
-    """With no fix `ok` if the run is wrong, or if what made it fit is not to be believed."""
-    remedy = mimicked(as_given, any(model.is_gross for model in models)) if models else None
-    if not remedy and run.model:
-        remedy = wrong_heights(as_given, run.fixes, run.model)
-    if not remedy and any(model.has_rivals for model in models):
-        remedy = Misreading(
-            "One sensor's place or clock is far off, and too few remain to say how."
+    run = run._replace(fixes=fixes)
+    if any(model.is_rejected for model in stored):
+        run = _rejected(
+            run, Misreading("The calibration is from such a run: mend that, and save it anew.")
         )
-    if remedy or any(model.rebuilds(as_given) for model in models):
-        run = run._replace(is_wrong=True, is_rebuilt=True, remedy=remedy)
+    elif run.model and (fault := _gross_fault(problem, run.fixes, run.model)):
+        run = _rejected(run, fault)
+    elif any(model.rebuilds(as_given) for model in models):
+        run = _rejected(run, None)
+    return _with_statuses(run)
+
+
+def _gross_fault(problem: Problem, fixes: Fixes, model: ArrayModel) -> Misreading | None:
+    """One that the model, which was learned on this problem, only mimics."""
+    found = mimicked(problem, model.is_gross) or wrong_heights(problem, fixes, model)
+    if not found and model.has_rivals:
+        return Misreading("One sensor's place or clock is far off, and too few remain to say how.")
+    return found
+
+
+def _rejected(run: Run, fault: Misreading | None) -> Run:
+    model = run.model and evolve(run.model, is_rejected=True)
+    return run._replace(model=model, is_wrong=True, has_gross_fault=True, misreading=fault)
+
+
+def _with_statuses(run: Run) -> Run:
     if run.is_wrong:
         return run._replace(fixes=distrusted(run.fixes, "much of this run does not fit the model"))
     if may_blame_the_wrong_sensors(run.problem, run.fixes, run.model):

@@ -6,7 +6,7 @@ import numpy as np
 from attrs import evolve
 
 from geoloc_core.base.arrays import Array, group_by, least_by, number_rows
-from geoloc_core.calibration.from_events.terms import absolute_times
+from geoloc_core.calibration.from_events.terms import times_in_run
 from geoloc_core.interfaces.problem import Problem
 
 # 150 rows pin a sensor's bias to a tenth of its noise. The limits bound the time.
@@ -57,7 +57,7 @@ def sample_of(problem: Problem, windows: Array) -> Sample:
 
 def epochs_of(problem: Problem, windows: Array, rows: Array, freedom: Array) -> Array:
     """Number the events, each given by one of its `rows`, by short runs within one window."""
-    times, windows = absolute_times(problem)[rows], windows[rows]
+    times, windows = times_in_run(problem)[rows], windows[rows]
     order = np.lexsort((problem.group[rows], times, windows))
     gaps, freedom = np.diff(times[order]), np.maximum(freedom[order], 0)
     # A pause as long as two whole epochs starts a new one.

@@ -19,14 +19,7 @@ from geoloc_core.interfaces.problem import Problem
 # No row has this sensor number, so a station that is not in the run matches nothing.
 _ABSENT = -2
 _NUMBERS = ("probabilities", "variation", "tail_inflation")
-_FLAGS = (
-    "has_structure",
-    "is_gusty",
-    "is_gross",
-    "has_rivals",
-    "has_wild_references",
-    "is_by_hand",
-)
+_FLAGS = ("has_structure", "is_gusty", "has_wild_references", "is_rejected", "is_by_hand")
 
 
 def model_data(model: ArrayModel, stated: Problem, names: Array) -> dict[str, Any]:

@@ -22,6 +22,8 @@ from geoloc_core.interfaces.sites import Sites
 
 # Of the speed, and of the array's size: large beside rounding, and small beside curvature.
 _STEP = 1e-6
+# In the durations of an event. A whole run that is shorter has a clock that restarts with each.
+_LEAST_RUN = 5
 ROLES = ("", "reference_")
 
 
@@ -43,7 +45,7 @@ class Terms:
     @classmethod
     def of(cls, problem: Problem, size: float) -> tuple["Terms", Array]:
         """The terms, and `Stations.of_rows`."""
-        stations, times = Stations.of(problem, size), absolute_times(problem)
+        stations, times = Stations.of(problem, size), times_in_run(problem)
         of_rows = stations.of_rows(problem)
         own = of_rows[0]
         # A drift shows only in a station that is there for most of the run.
@@ -69,8 +71,8 @@ class Terms:
         return evolve(self, sizes=self.sizes | {"height": 1}) if given else self
 
     def with_scale(self, problem: Problem) -> "Terms":
-        """With a factor on ranges, as a wrong speed leaves. It is then their one condition."""
-        return evolve(self, sizes=self.sizes | {"scale": 1}) if lengths(problem).any() else self
+        """With a factor on ranges, as a wrong speed leaves."""
+        return evolve(self, sizes=self.sizes | {"scale": 1}) if are_ranges(problem).any() else self
 
     def __len__(self) -> int:
         return sum(self.sizes.values())
@@ -112,8 +114,8 @@ class Terms:
         problem = evolve(problem, values=values, sites=sites, coordinates=coordinates)
         if "height" in self.sizes:
             problem = evolve(problem, height=problem.height + vector[self.slices["height"]])
-        if "scale" in self.sizes and "speed" not in sites:
-            return in_conditions(problem, vector[self.slices["scale"]])
+        if "scale" in self.sizes:
+            problem = _scaled(problem, vector[self.slices["scale"]])
         if "speed" not in self.sizes or "speed" not in sites:
             return problem
         return in_conditions(
@@ -140,7 +142,8 @@ class Terms:
             ("speed", "wind", "wind"), (0, 0, 1), conditions, strict=True
         ):
             add(name, index, slope, everything)
-        add("scale", 0, conditions[0], everything)
+        if "scale" in self.sizes:
+            add("scale", 0, _scale_slopes(problem, emitters)[rows, columns], everything)
         if "height" in self.sizes:
             up = problem.frame.axes(problem.frame.from_cartesian(emitters))[:, 2]
             with np.errstate(all="ignore"):
@@ -173,24 +176,45 @@ def absolute_times(problem: Problem) -> Array:
     return problem.origin + np.nan_to_num(since)
 
 
+def times_in_run(problem: Problem) -> Array:
+    """`absolute_times`; but zeros where each event's arrivals count from about its own start."""
+    times = absolute_times(problem)
+    if not (problem.labelled and problem.clock is not None and np.isnan(problem.time).all()):
+        return times
+    duration = np.mean(times - least_by(problem.group, times)) * 2
+    return times * (np.ptp(times) > _LEAST_RUN * duration)
+
+
 def in_conditions(problem: Problem, change: Array) -> Problem:
     """`change` is the log of a factor on the speed, and a wind east and north; or that a row."""
     if "speed" not in problem.sites:
-        return evolve(problem, values=problem.values * np.exp(-change[..., :1] * lengths(problem)))
+        return _scaled(problem, change[..., :1])
     return evolve(problem, sites=_in_conditions(problem.sites, change))
 
 
-def lengths(problem: Problem) -> Array:
-    """Which types are ranges, in a problem that has no speed of its own."""
-    return np.array([k.unit == "m" and "speed" not in problem.sites for k in problem.measurements])
+def are_ranges(problem: Problem) -> Array:
+    """For each type. In a problem with no speed, their scale is the one condition that can vary."""
+    return np.array(
+        [kind.unit == "m" and "speed" not in kind.parameters for kind in problem.measurements]
+    )
+
+
+def _scaled(problem: Problem, logarithm: Array) -> Problem:
+    return evolve(problem, values=problem.values * np.exp(-logarithm * are_ranges(problem)))
+
+
+def _scale_slopes(problem: Problem, emitters: Array) -> Array:
+    slopes = np.zeros(problem.values.shape)
+    for column in np.flatnonzero(are_ranges(problem)):
+        slopes[:, column] = problem.measurements[column].predict(emitters, problem.sites)
+    return slopes
 
 
 def condition_slopes(problem: Problem, emitters: Array) -> Array:
     """Shape (3, rows, types): the slopes along the three numbers of `in_conditions`."""
     if "speed" not in problem.sites:
         slopes = np.zeros((3, *problem.values.shape))
-        for column in np.flatnonzero(lengths(problem)):
-            slopes[0, :, column] = problem.measurements[column].predict(emitters, problem.sites)
+        slopes[0] = _scale_slopes(problem, emitters)
         return slopes
     steps = _STEP * np.array([1, *[np.nanmedian(problem.sites["speed"])] * 2])
     changed = [_in_conditions(problem.sites, step) for step in np.diag(steps)]
