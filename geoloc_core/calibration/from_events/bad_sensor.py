@@ -22,10 +22,10 @@ _MOST_SENSORS = 8
 # Four for each of a sensor's unknowns. More than the most would only cost time.
 _LEAST_EVENTS, _MOST_EVENTS = 12, 40
 # One explanation is taken over another if it leaves residuals this many times smaller.
-_CLEARLY = 1.5
+CLEARLY = 1.5
 # Where every sensor is a little off, mending the worst gains less than this.
 _GAIN = 3.0
-_STEPS = 12
+_MOST_FAULTS, _STEPS = 3, 12
 _first = itemgetter(0)
 
 
@@ -50,7 +50,7 @@ class Fault(NamedTuple):
 
 
 def likely_faults(problem: Problem, size: float) -> list[Fault]:
-    """The one that explains these labelled rows best, and any that do about as well.
+    """The one that explains these labelled rows best, and a few that might once they are refined.
 
     Empty if the rows fit little better for it. The array is `size` across.
     """
@@ -79,14 +79,14 @@ def likely_faults(problem: Problem, size: float) -> list[Fault]:
         misplaced = min(map(scored, faults[1:]), key=_first)
         unmoved = misplaced[1]._replace(shift=faults[0].shift)
         late = min(map(scored, (faults[0], unmoved)), key=_first)
-        if late[0] < _CLEARLY * misplaced[0]:
+        if late[0] < CLEARLY * misplaced[0]:
             ranked.append(late)
         else:
             ranked += [misplaced, scored(_mirrored(problem, misplaced[1]))]
     ranked.sort(key=_first)
     if not ranked or _GAIN * ranked[0][0] > scored(Fault(0, {}, np.zeros(problem.dims)))[0]:
         return []
-    return [fault for misfit, fault in ranked if misfit <= _CLEARLY * ranked[0][0]]
+    return [fault for misfit, fault in ranked[:_MOST_FAULTS] if misfit < _GAIN * ranked[0][0]]
 
 
 def _mirrored(problem: Problem, fault: Fault) -> Fault:

@@ -1,9 +1,11 @@
 """Learning from labelled rows: from the fixes as stated, or from one bad sensor's fault."""
 
+from functools import reduce
+
 import numpy as np
 from attrs import evolve
 
-from geoloc_core.base.arrays import Array
+from geoloc_core.base.arrays import length
 from geoloc_core.calibration.from_events.array_model import WORST_SURVEY, ArrayModel
 from geoloc_core.calibration.from_events.attempts import (
     MANY_OUTLIERS,
@@ -12,9 +14,10 @@ from geoloc_core.calibration.from_events.attempts import (
     Solve,
     is_static,
 )
-from geoloc_core.calibration.from_events.bad_sensor import Fault, likely_faults
+from geoloc_core.calibration.from_events.bad_sensor import CLEARLY, Fault, likely_faults
 from geoloc_core.calibration.from_events.misfit import TOO_SMALL
 from geoloc_core.calibration.from_events.sampling import Sample
+from geoloc_core.calibration.from_events.terms import ROLES
 from geoloc_core.interfaces.fixes import Fixes, owners
 
 
@@ -35,22 +38,32 @@ def learn_from_labelled(sample: Sample, solve: Solve, stated: Fixes | None) -> A
     if (model and not model.is_gross) or not (faults := likely_faults(start, size)):
         return model
 
-    fixes = solve(faults[0].removed_from(start, size))
-    other = attempts.learn(fixes, owners(problem, fixes), widths, faults[0])
-    if not other or (model and not _fits_as_well(attempts, other, model)):
+    def starting_from(fault: Fault) -> ArrayModel | None:
+        fixes = solve(fault.removed_from(start, size))
+        return attempts.learn(fixes, owners(problem, fixes), widths, fault)
+
+    if not (others := [other for other in map(starting_from, faults) if other]):
         return model
-    far = any(_is_far(fault, size, attempts.spans) for fault in faults)
-    return evolve(other, has_rivals=far and len(faults) > 1)
+    best = reduce(lambda one, other: one if _fits_as_well(attempts, one, other) else other, others)
+    if model and not _fits_as_well(attempts, best, model):
+        return model
+    rivals = (new for new in others if _fits_as_well(attempts, new, best, CLEARLY))
+    return evolve(best, has_rivals=any(_are_far_apart(attempts, new, best) for new in rivals))
 
 
-def _fits_as_well(attempts: Attempts, new: ArrayModel, old: ArrayModel) -> bool:
+def _fits_as_well(
+    attempts: Attempts, new: ArrayModel, old: ArrayModel, slack: float = TOO_SMALL
+) -> bool:
     gain = old.outlier_share - new.outlier_share
     # A model that takes many rows for outliers can make the rest look quiet.
-    allowed = (2 if gain > MANY_OUTLIERS else TOO_SMALL) * attempts.overall(old)
+    allowed = (2 if gain > MANY_OUTLIERS else slack) * attempts.overall(old)
     return gain > -MANY_OUTLIERS and bool((attempts.overall(new) < allowed).all())
 
 
-def _is_far(fault: Fault, size: float, spans: Array) -> bool:
-    """Whether it is beyond what averaging over linear explanations allows for."""
-    shares = np.append(np.abs([*fault.biases.values()]) / spans, np.linalg.norm(fault.shift) / size)
-    return bool(shares.max() > WORST_SURVEY)
+def _are_far_apart(attempts: Attempts, one: ArrayModel, other: ArrayModel) -> bool:
+    """Whether they differ by more than averaging over linear explanations allows for."""
+    first, second = (model.corrected(attempts.problem) for model in (one, other))
+    places = [name for name in (f"{role}position" for role in ROLES) if name in first.sites]
+    moves = np.nan_to_num([length(first.sites[name] - second.sites[name]) for name in places])
+    biases = np.abs(np.nan_to_num(first.values - second.values)) / attempts.spans
+    return bool(max(moves.max() / attempts.scales.size, biases.max()) > WORST_SURVEY)

@@ -9,17 +9,14 @@ import numpy as np
 from attrs import evolve
 from scipy.special import chdtri, fdtri
 
-from geoloc_core.base.arrays import MAD_TO_SIGMA, Array, group_by, in_three_dimensions, length
+from geoloc_core.base.arrays import Array, in_three_dimensions, length
 from geoloc_core.calibration.from_events.array_model import ArrayModel, TypeNoise
 from geoloc_core.calibration.from_events.bad_sensor import Fault
 from geoloc_core.calibration.from_events.dense_equations import normal_equations
 from geoloc_core.calibration.from_events.evidence import (
-    DECISIVE,
-    PROBABLE,
-    Averaged,
     Evidence,
-    WidthPrior,
 )
+from geoloc_core.calibration.from_events.explanations import explained
 from geoloc_core.calibration.from_events.gusts import gusts_in
 from geoloc_core.calibration.from_events.hand_bearings import are_by_hand
 from geoloc_core.calibration.from_events.linear_model import Events, LinearModel, linear_model
@@ -39,24 +36,18 @@ from geoloc_core.calibration.from_events.priors import (
 )
 from geoloc_core.calibration.from_events.sampling import Sample, epochs_of
 from geoloc_core.calibration.from_events.scales import Scales
+from geoloc_core.calibration.from_events.starts import far_biases, first_scales
 from geoloc_core.calibration.from_events.tails import ellipse_inflation, with_best_tails
 from geoloc_core.calibration.from_events.terms import Terms, in_conditions
 from geoloc_core.interfaces.problem import Problem
 
-STRUCTURE = DECISIVE + 1
-"""The log Bayes factor that shared terms need, with one more for their widths being fitted."""
 # Residuals under a tenth of a stated sigma, or at the level of rounding, are not worth explaining.
 FINEST_STATED, _FINEST_SPAN = 0.1, 1e-7
 _ROUNDS = 14
 # A round that changes the noise by less than this share, and the terms by a sigma, is the last.
 _SETTLED = 0.02
-_LEAST_VALUES = 5
 # The expected number of them, above which one is no chance.
 _WILD_REFERENCES = 1.5
-# Log odds. An array that is wrong in one way is likely to be wrong in others: 4 to 1.
-_ONE_FAULT_MORE = 1.4
-# Real ranges bend with their paths, which can pass for a stretch of several survey errors.
-_DWARFS = 20
 
 
 class Learner:
@@ -104,49 +95,21 @@ class Learner:
         return self._model()
 
     def _start(self, fault: Fault | None) -> None:
-        columns = range(len(self.problem.free))
-        self.noises = [self._first_noise(self.linear, column) for column in columns]
-        if fault:
-            self.vector[: len(self.terms)] = fault.vector(self.terms)
-        else:
-            self._start_far_biases()
+        problem, terms = self.problem, self.terms
+        scales = first_scales(self.linear, self.freedom, self._finest)
+        self.vector[: len(terms)] = (
+            fault.vector(terms)
+            if fault
+            else far_biases(problem, self.linear, terms, self.stations, scales)
+        )
         if self.vector.any():
-            # Under a noise that is as wide as they are, those biases would be dropped as needless.
-            rest = self._linearised(self.terms.corrected(self.problem, self.vector, self.stations))
-            self.noises = [self._first_noise(rest, column) for column in columns]
-
-    def _first_noise(self, linear: LinearModel, column: int) -> Noise:
-        sizes = np.abs(linear.residual / linear.sigma)[linear.column == column]
-        # Fitted residuals are small, and a minimal set's are zero. Too wide a start does no harm.
-        scale = (
-            2 * np.quantile(sizes, 0.85) * np.sqrt(len(linear.row) / self.freedom)
-            if len(sizes)
-            else 1
-        )
-        return Noise(
-            scale=max(float(scale), self._finest[column]),
-            factors=np.ones(len(self.terms.stations) + 1),
-            outlier_width=float(self._outlier_widths[column]),
-        )
-
-    def _start_far_biases(self) -> None:
-        """A station that is far off, but steadily so, would otherwise pass for all outliers."""
-        linear, problem = self.linear, self.problem
-        station = self.stations[linear.of_reference * 1, linear.row]
-        # How a value moves with its station's bias. A whitened difference is no one station's.
-        scaled = linear.own_slopes[:, problem.dims + sum(problem.free) :].sum(axis=1)
-        slope = np.where(linear.station >= 0, 1, scaled)
-        for column, kind in enumerate(problem.measurements):
-            own = np.flatnonzero((linear.column == column) & (station >= 0) & (slope > 0))
-            order, first, sizes = group_by(station[own])
-            usual = self.noises[column].scale * np.median(linear.sigma[own]) if len(own) else 0
-            biases = self.vector[self.terms.slices[f"bias:{kind.name}"]]
-            for start, size in zip(first, sizes, strict=True):
-                values = own[order[start : start + size]]
-                middle = np.median(residuals := linear.residual[values] / slope[values])
-                spread = MAD_TO_SIGMA * np.median(np.abs(residuals - middle))
-                if size >= _LEAST_VALUES and abs(middle) > 3 * max(spread, usual / 10):
-                    biases[station[values[0]]] = middle
+            # Under a noise that is as wide as they are, those errors would be dropped as needless.
+            rest = self._linearised(terms.corrected(problem, self.vector, self.stations))
+            scales = first_scales(rest, self.freedom, self._finest)
+        self.noises = [
+            Noise(scale=scale, factors=np.ones(len(terms.stations) + 1), outlier_width=width)
+            for scale, width in zip(scales.tolist(), self._outlier_widths.tolist(), strict=True)
+        ]
 
     def _start_gusts(self) -> bool:
         """Give each event conditions of its own, if they explain much of what passed for noise."""
@@ -281,44 +244,12 @@ class Learner:
         totals = np.bincount(linear.column, linear.shared_slopes.power(2) @ own, len(self.noises))
         return totals / np.maximum(np.bincount(linear.column, known, len(self.noises)), 1)
 
-    def _averaged(self) -> tuple[Averaged, bool]:
-        """The posterior, and whether shared terms explain decisively more than paths alone can."""
-        evidence, priors = self.evidence, self.priors
-        paths = evidence.likeliest({name: priors[name] for name in self.paths.slices}, {})
-        everything = evidence.log_bayes_factor(self.variances)
-        if everything > STRUCTURE:
-            priors = {name: prior.favoured(_ONE_FAULT_MORE) for name, prior in priors.items()}
-        mean, covariance, variances, probabilities = averaged = evidence.averaged(
-            priors, self.variances
-        )
-        if everything - evidence.log_bayes_factor(paths) > STRUCTURE:
-            return self._without_doubtful_scale(averaged, priors), True
-
-        # A hunch widens the ellipses, and moves nothing.
-        covariance = covariance + np.outer(mean, mean)
-        if len(self.problem) < 2 * len(self.terms.stations):
-            covariance[:] = 0  # To a station that is heard once, its bias is its noise.
-        return Averaged(0 * mean, covariance, variances | paths, probabilities), False
-
-    def _without_doubtful_scale(
-        self, averaged: Averaged, priors: dict[str, WidthPrior]
-    ) -> Averaged:
-        """Ranges that are too long fit exactly as a larger array does, so only priors choose.
-
-        Unless it dwarfs the survey's errors, the scale widens the ellipses and moves nothing.
-        """
-        if "scale" not in priors or averaged.probabilities.get("position", 0) < PROBABLE:
-            return averaged
-        stretch = abs(averaged.mean[self.slices["scale"]][0]) * self.terms.size
-        if stretch > _DWARFS * np.sqrt(averaged.variances["position"]):
-            return averaged
-        others = {name: prior for name, prior in priors.items() if name != "scale"}
-        plain = self.evidence.averaged(others, self.variances | {"scale": 0.0})
-        apart = averaged.mean - plain.mean
-        return plain._replace(covariance=averaged.covariance + np.outer(apart, apart))
-
     def _model(self) -> ArrayModel:
-        averaged, decisive = self._averaged()
+        averaged, decisive = explained(
+            self.evidence, self.priors, self.variances, self.paths.slices, self.terms.size
+        )
+        if not decisive and len(self.problem) < 2 * len(self.terms.stations):
+            averaged.covariance[:] = 0  # To a station that is heard once, its bias is its noise.
         shared, path = slice(len(self.terms)), self._path(averaged.variances)
         linear, freedom = self.linear, max(self.freedom - self._fitted_terms, 1)
         inflation = float(np.sqrt(2 * fdtri(2, freedom, 0.95) / chdtri(2, 0.05)))

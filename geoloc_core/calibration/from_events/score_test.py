@@ -6,7 +6,8 @@ from attrs import evolve
 from geoloc_core.base.arrays import Array, group_by
 from geoloc_core.calibration.from_events.dense_equations import normal_equations
 from geoloc_core.calibration.from_events.evidence import Evidence
-from geoloc_core.calibration.from_events.learning import FINEST_STATED, STRUCTURE
+from geoloc_core.calibration.from_events.explanations import STRUCTURE
+from geoloc_core.calibration.from_events.learning import FINEST_STATED
 from geoloc_core.calibration.from_events.linear_model import Events, linear_model
 from geoloc_core.calibration.from_events.priors import variation, width_priors
 from geoloc_core.calibration.from_events.sampling import Sample, epochs_of
