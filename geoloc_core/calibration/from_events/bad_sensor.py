@@ -22,7 +22,7 @@ _MOST_SENSORS = 8
 # Four for each of a sensor's unknowns. More than the most would only cost time.
 _LEAST_EVENTS, _MOST_EVENTS = 12, 40
 # One explanation is taken over another if it leaves residuals this many times smaller.
-CLEARLY = 1.5
+_CLEARLY = 1.5
 # Where every sensor is a little off, mending the worst gains less than this.
 _GAIN = 3.0
 _MOST_FAULTS, _STEPS = 3, 12
@@ -79,7 +79,7 @@ def likely_faults(problem: Problem, size: float) -> list[Fault]:
         misplaced = min(map(scored, faults[1:]), key=_first)
         unmoved = misplaced[1]._replace(shift=faults[0].shift)
         late = min(map(scored, (faults[0], unmoved)), key=_first)
-        if late[0] < CLEARLY * misplaced[0]:
+        if late[0] < _CLEARLY * misplaced[0]:
             ranked.append(late)
         else:
             ranked += [misplaced, scored(_mirrored(problem, misplaced[1]))]

@@ -14,7 +14,7 @@ from geoloc_core.calibration.from_events.attempts import (
     Solve,
     is_static,
 )
-from geoloc_core.calibration.from_events.bad_sensor import CLEARLY, Fault, likely_faults
+from geoloc_core.calibration.from_events.bad_sensor import Fault, likely_faults
 from geoloc_core.calibration.from_events.misfit import TOO_SMALL
 from geoloc_core.calibration.from_events.sampling import Sample
 from geoloc_core.calibration.from_events.terms import ROLES
@@ -40,23 +40,27 @@ def learn_from_labelled(sample: Sample, solve: Solve, stated: Fixes | None) -> A
 
     def starting_from(fault: Fault) -> ArrayModel | None:
         fixes = solve(fault.removed_from(start, size))
-        return attempts.learn(fixes, owners(problem, fixes), widths, fault)
+        new = attempts.learn(fixes, owners(problem, fixes), widths, fault)
+        # A fit that ends by moving several sensors far is no longer about one.
+        return (
+            new
+            if new and np.sort(np.linalg.norm(new.shifts, axis=1))[-2] < WORST_SURVEY * size
+            else None
+        )
 
     if not (others := [other for other in map(starting_from, faults) if other]):
         return model
     best = reduce(lambda one, other: one if _fits_as_well(attempts, one, other) else other, others)
     if model and not _fits_as_well(attempts, best, model):
         return model
-    rivals = (new for new in others if _fits_as_well(attempts, new, best, CLEARLY))
+    rivals = (new for new in others if _fits_as_well(attempts, new, best))
     return evolve(best, has_rivals=any(_are_far_apart(attempts, new, best) for new in rivals))
 
 
-def _fits_as_well(
-    attempts: Attempts, new: ArrayModel, old: ArrayModel, slack: float = TOO_SMALL
-) -> bool:
+def _fits_as_well(attempts: Attempts, new: ArrayModel, old: ArrayModel) -> bool:
     gain = old.outlier_share - new.outlier_share
     # A model that takes many rows for outliers can make the rest look quiet.
-    allowed = (2 if gain > MANY_OUTLIERS else slack) * attempts.overall(old)
+    allowed = (2 if gain > MANY_OUTLIERS else TOO_SMALL) * attempts.overall(old)
     return gain > -MANY_OUTLIERS and bool((attempts.overall(new) < allowed).all())
 
 
@@ -65,5 +69,7 @@ def _are_far_apart(attempts: Attempts, one: ArrayModel, other: ArrayModel) -> bo
     first, second = (model.corrected(attempts.problem) for model in (one, other))
     places = [name for name in (f"{role}position" for role in ROLES) if name in first.sites]
     moves = np.nan_to_num([length(first.sites[name] - second.sites[name]) for name in places])
-    biases = np.abs(np.nan_to_num(first.values - second.values)) / attempts.spans
+    changes = np.nan_to_num(first.values - second.values)
+    # A free offset takes up what all the values share.
+    biases = np.abs(changes - np.median(changes, axis=0) * first.free) / attempts.spans
     return bool(max(moves.max() / attempts.scales.size, biases.max()) > WORST_SURVEY)
