@@ -90,7 +90,8 @@ class Attempts:
             return True
         names = (f"bias:{kind.name}" for kind in self.problem.measurements)
         biases = [np.ptp(model.terms.by_station(model.mean, name)) for name in names]
-        errors = np.maximum(biases, 3 * self.overall(model))
+        direct = typical_sigmas(model.corrected(self.problem))
+        errors = np.max([biases, 3 * direct, self.overall(model)], axis=0)
         return bool((errors > _GROSS * self.spans).any()) or model.outlier_share > MANY_OUTLIERS
 
 
