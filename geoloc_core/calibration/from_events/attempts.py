@@ -91,7 +91,7 @@ class Attempts:
         names = (f"bias:{kind.name}" for kind in self.problem.measurements)
         biases = [np.ptp(model.terms.by_station(model.mean, name)) for name in names]
         direct = typical_sigmas(model.corrected(self.problem))
-        errors = np.max([biases, 3 * direct, self.overall(model)], axis=0)
+        errors = np.max([np.array(biases), 3 * direct, self.overall(model)], axis=0)
         return bool((errors > _GROSS * self.spans).any()) or model.outlier_share > MANY_OUTLIERS
 
 
