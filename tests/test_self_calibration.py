@@ -238,6 +238,10 @@ def test_what_was_learned_corrects_another_recording(geoloc, tmp_path):
         (tmp_path / "damaged.json").write_text(json.dumps(damaged))
         assert geoloc("locate one.csv --calibration damaged.json").code == 2, key
 
+    del stored["learned"][0]["has_structure"]
+    (tmp_path / "damaged.json").write_text(json.dumps(stored))
+    assert "damaged" in geoloc("locate one.csv --calibration damaged.json").err
+
 
 def test_with_nothing_learned_the_file_is_one_that_any_release_opens(tmp_path):
     locate(scene(), **FLAGS).calibration.save(tmp_path / "array.json")

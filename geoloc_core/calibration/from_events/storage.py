@@ -18,8 +18,8 @@ from geoloc_core.interfaces.problem import Problem
 
 # No row has this sensor number, so a station that is not in the run matches nothing.
 _ABSENT = -2
-_NUMBERS = ("probabilities", "variation", "tail_inflation")
-_FLAGS = ("has_structure", "is_gusty", "has_wild_references", "is_rejected", "is_by_hand")
+_REQUIRED = ("probabilities", "variation", "tail_inflation", "has_structure")
+_FLAGS = ("is_gusty", "has_wild_references", "is_rejected", "is_by_hand")
 
 
 def model_data(model: ArrayModel, stated: Problem, names: Array) -> dict[str, Any]:
@@ -34,7 +34,7 @@ def model_data(model: ArrayModel, stated: Problem, names: Array) -> dict[str, An
         "stated_speed": one_speed(stated),
         "mean": mean,
         "noise": {name: attrs.asdict(noise) for name, noise in model.noise.items()},
-        **{name: getattr(model, name) for name in (*_NUMBERS, *_FLAGS)},
+        **{name: getattr(model, name) for name in (*_REQUIRED, *_FLAGS)},
     }
 
 
@@ -127,6 +127,7 @@ def _structure(data: dict[str, Any], terms: Terms, covariance: Array) -> ArrayMo
         variation=_numbers(data["variation"], 3),
         noise=noise,
         tail_inflation=float(data["tail_inflation"]),
+        has_structure=bool(int(data["has_structure"])),
         **{name: bool(int(data.get(name, False))) for name in _FLAGS},
     )
 
