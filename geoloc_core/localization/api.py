@@ -10,6 +10,7 @@ from attrs import evolve
 from geoloc_core.base.arrays import Array
 from geoloc_core.base.parallel import Progress, open_executor
 from geoloc_core.calibration.from_events.findings import findings
+from geoloc_core.calibration.from_events.misfit import distrusted
 from geoloc_core.calibration.result import Calibration
 from geoloc_core.interfaces.fixes import Fixes
 from geoloc_core.io.measurement_table import read_detections
@@ -27,7 +28,6 @@ from geoloc_core.localization.running import (
     with_learned,
     with_left_out_residuals,
 )
-from geoloc_core.numerics import distrust
 from geoloc_core.registry.selection import Method, choose_estimator, make_estimator
 
 
@@ -97,7 +97,7 @@ def locate(
     notes += findings(problem, run.model, names) if run.model and not run.misreading else []
     notes += diagnose(run, estimator, names, learn)
     if problem.count and not estimator.follows_motion() and seems_to_move(run.problem, fixes):
-        distrust(fixes, np.ones(len(fixes), dtype=bool), "the emitter seems to move")
+        fixes = distrusted(fixes, "the emitter seems to move")
     if len(unmeasured := np.arange(problem.group.max() + 1, len(recording.labels))):
         failed = evolve(
             Fixes.failed(problem, 0 * unmeasured, "nothing was measured"), group=unmeasured

@@ -28,10 +28,6 @@ _MOST_NOISE_IN_TIMES, MOST_NOISE = 0.05, 0.3
 # From further off than this, the fit may settle half-way. The note on --speed serves better.
 # A wind of that share of the speed is a fit that went astray.
 _MOST_SPEED_ERROR = 0.25
-# Of a span, or of the array's size. Smaller errors leave the fixes within a linear model's reach.
-_GROSS = 0.01
-MANY_OUTLIERS = 0.05
-"""A share of the values that one bad sensor in twenty would make."""
 
 
 class Attempts:
@@ -64,7 +60,7 @@ class Attempts:
                 model = learner.learn(fault)
         except (np.linalg.LinAlgError, FloatingPointError):
             return None
-        return evolve(model, is_gross=self._is_gross(model)) if self._is_plausible(model) else None
+        return model if self._is_plausible(model) else None
 
     def overall(self, model: ArrayModel) -> Array:
         """For each type, the sigma that the model would have an estimator use."""
@@ -84,15 +80,6 @@ class Attempts:
             return True
         wind = np.hypot(*model.mean[1:3]) / np.nanmedian(self.problem.sites["speed"])
         return bool(max(abs(model.mean[0]), wind) <= _MOST_SPEED_ERROR)
-
-    def _is_gross(self, model: ArrayModel) -> bool:
-        if np.abs(model.shifts).max() > _GROSS * model.terms.size:
-            return True
-        names = (f"bias:{kind.name}" for kind in self.problem.measurements)
-        biases = [np.ptp(model.terms.by_station(model.mean, name)) for name in names]
-        direct = typical_sigmas(model.corrected(self.problem))
-        errors = np.max([np.array(biases), 3 * direct, self.overall(model)], axis=0)
-        return bool((errors > _GROSS * self.spans).any()) or model.outlier_share > MANY_OUTLIERS
 
 
 def is_static(problem: Problem, fixes: Fixes) -> bool:

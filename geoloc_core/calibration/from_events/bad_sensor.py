@@ -44,10 +44,6 @@ class Fault(NamedTuple):
         shifts[own] = self.shift / terms.survey[own, None]
         return vector
 
-    def removed_from(self, problem: Problem, size: float) -> Problem:
-        terms, stations = Terms.of(problem, size)
-        return terms.corrected(problem, self.vector(terms), stations)
-
 
 def likely_faults(problem: Problem, size: float) -> list[Fault]:
     """The one that explains these labelled rows best, and a few that might once they are refined.
@@ -64,10 +60,10 @@ def likely_faults(problem: Problem, size: float) -> list[Fault]:
     if len(members) < _LEAST_EVENTS or not 0 < len(sensors) <= _MOST_SENSORS:
         return []
     judge = _against_one_reference(problem, -1)
-    members = group_by(judge.group).padded()
+    members, (terms, stations) = group_by(judge.group).padded(), Terms.of(judge, size)
 
     def scored(fault: Fault) -> tuple[float, Fault]:
-        costs = search(fault.removed_from(judge, size), members).best.cost
+        costs = search(terms.corrected(judge, fault.vector(terms), stations), members).best.cost
         return float(np.sqrt(np.median(costs))), fault
 
     ranked = []

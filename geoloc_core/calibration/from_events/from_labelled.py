@@ -5,20 +5,25 @@ from functools import reduce
 import numpy as np
 from attrs import evolve
 
-from geoloc_core.base.arrays import length
+from geoloc_core.base.arrays import Array, length
 from geoloc_core.calibration.from_events.array_model import WORST_SURVEY, ArrayModel
 from geoloc_core.calibration.from_events.attempts import (
-    MANY_OUTLIERS,
     MOST_NOISE,
     Attempts,
     Solve,
     is_static,
+    typical_sigmas,
 )
 from geoloc_core.calibration.from_events.bad_sensor import Fault, likely_faults
 from geoloc_core.calibration.from_events.misfit import TOO_SMALL
 from geoloc_core.calibration.from_events.sampling import Sample
-from geoloc_core.calibration.from_events.terms import ROLES
+from geoloc_core.calibration.from_events.terms import ROLES, Terms
 from geoloc_core.interfaces.fixes import Fixes, owners
+
+# Of a span, or of the array's size. Smaller errors leave the fixes within a linear model's reach.
+_GROSS = 0.01
+# A share of the values that one bad sensor in twenty would make.
+_MANY_OUTLIERS = 0.05
 
 
 def learn_from_labelled(sample: Sample, solve: Solve, stated: Fixes | None) -> ArrayModel | None:
@@ -29,24 +34,28 @@ def learn_from_labelled(sample: Sample, solve: Solve, stated: Fixes | None) -> A
     attempts, problem = Attempts(sample), sample.problem
     size, widths = attempts.scales.size, MOST_NOISE * attempts.spans
     start = attempts.with_sigmas(np.where(attempts.given > 0, attempts.given, attempts.loose))
+
+    def learn(fixes: Fixes, owner: Array, fault: Fault | None = None) -> ArrayModel | None:
+        model = attempts.learn(fixes, owner, widths, fault)
+        return model and evolve(model, is_gross=_is_gross(attempts, model))
+
     if stated is not None:
-        model = attempts.learn(stated, stated.assignment[sample.rows], widths)
+        model = learn(stated, stated.assignment[sample.rows])
     elif is_static(problem, fixes := solve(start)):
-        model = attempts.learn(fixes, owners(problem, fixes), widths)
+        model = learn(fixes, owners(problem, fixes))
     else:
         return None
     if (model and not model.is_gross) or not (faults := likely_faults(start, size)):
         return model
+    terms, stations = Terms.of(start, size)
 
     def starting_from(fault: Fault) -> ArrayModel | None:
-        fixes = solve(fault.removed_from(start, size))
-        new = attempts.learn(fixes, owners(problem, fixes), widths, fault)
+        fixes = solve(terms.corrected(start, fault.vector(terms), stations))
+        if not (new := learn(fixes, owners(problem, fixes), fault)):
+            return None
         # A fit that ends by moving several sensors far is no longer about one.
-        return (
-            new
-            if new and np.sort(np.linalg.norm(new.shifts, axis=1))[-2] < WORST_SURVEY * size
-            else None
-        )
+        second_furthest = np.sort(np.linalg.norm(new.shifts, axis=1))[-2]
+        return new if second_furthest < WORST_SURVEY * size else None
 
     if not (others := [other for other in map(starting_from, faults) if other]):
         return model
@@ -57,11 +66,22 @@ def learn_from_labelled(sample: Sample, solve: Solve, stated: Fixes | None) -> A
     return evolve(best, has_rivals=any(_are_far_apart(attempts, new, best) for new in rivals))
 
 
+def _is_gross(attempts: Attempts, model: ArrayModel) -> bool:
+    if np.abs(model.shifts).max() > _GROSS * model.terms.size:
+        return True
+    corrected = model.corrected(attempts.problem)
+    names = (f"bias:{kind.name}" for kind in corrected.measurements)
+    biases = np.array([np.ptp(model.terms.by_station(model.mean, name)) for name in names])
+    direct, overall = typical_sigmas(corrected), typical_sigmas(model.loosened(corrected))
+    errors = np.max([biases, 3 * direct, overall], axis=0)
+    return bool((errors > _GROSS * attempts.spans).any()) or model.outlier_share > _MANY_OUTLIERS
+
+
 def _fits_as_well(attempts: Attempts, new: ArrayModel, old: ArrayModel) -> bool:
     gain = old.outlier_share - new.outlier_share
     # A model that takes many rows for outliers can make the rest look quiet.
-    allowed = (2 if gain > MANY_OUTLIERS else TOO_SMALL) * attempts.overall(old)
-    return gain > -MANY_OUTLIERS and bool((attempts.overall(new) < allowed).all())
+    allowed = (2 if gain > _MANY_OUTLIERS else TOO_SMALL) * attempts.overall(old)
+    return gain > -_MANY_OUTLIERS and bool((attempts.overall(new) < allowed).all())
 
 
 def _are_far_apart(attempts: Attempts, one: ArrayModel, other: ArrayModel) -> bool:

@@ -4,10 +4,7 @@ import numpy as np
 
 from geoloc_core.base.arrays import Array, number_rows
 from geoloc_core.calibration.from_events.array_model import ArrayModel
-from geoloc_core.calibration.from_events.attempts import (
-    Attempts,
-    Solve,
-)
+from geoloc_core.calibration.from_events.attempts import Attempts, Solve
 from geoloc_core.calibration.from_events.sampling import Sample
 from geoloc_core.interfaces.fixes import Fixes
 from geoloc_core.interfaces.problem import Problem

@@ -13,9 +13,7 @@ from geoloc_core.base.arrays import Array, in_three_dimensions, length
 from geoloc_core.calibration.from_events.array_model import ArrayModel, TypeNoise
 from geoloc_core.calibration.from_events.bad_sensor import Fault
 from geoloc_core.calibration.from_events.dense_equations import normal_equations
-from geoloc_core.calibration.from_events.evidence import (
-    Evidence,
-)
+from geoloc_core.calibration.from_events.evidence import Evidence
 from geoloc_core.calibration.from_events.explanations import explained
 from geoloc_core.calibration.from_events.gusts import gusts_in
 from geoloc_core.calibration.from_events.hand_bearings import are_by_hand
